@@ -1,0 +1,46 @@
+"""Regular 3D flow cubes from helioseismic tomographic maps.
+
+The names in ``__all__`` are the public interface; the sub-packages are private. Names load on first
+use, so that ``daskrecon --help`` does not wait for Dask.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from daskrecon.errors import ClusterError, DataWarning, InputError
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "average": "analysis.average",
+    "averaging_kernels": "pipeline.matrices",
+    "convert": "io.convert",
+    "derive": "analysis.derive",
+    "estimate_spectra": "analysis.spectra",
+    "export_fits": "io.export",
+    "fit_prior": "pipeline.reconstruct",
+    "gain": "pipeline.matrices",
+    "gaussian_kernels": "synthetic.kernels",
+    "reconstruct": "pipeline.reconstruct",
+    "run_campaign": "pipeline.campaign",
+    "save": "io.save",
+    "synthetic_flow": "synthetic.flows",
+    "synthetic_maps": "synthetic.maps",
+    "transfer_matrix": "pipeline.matrices",
+    "write_report": "report.page",
+}
+
+__all__ = ["ClusterError", "DataWarning", "InputError", "plots"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("daskrecon.report.plots")
+    if name in _HOMES:
+        return getattr(import_module(f"daskrecon.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'daskrecon' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

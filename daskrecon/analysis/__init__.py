@@ -1,0 +1,1 @@
+"""Supergranule averages, spectra and derived quantities."""

@@ -1,0 +1,1 @@
+"""Arguments, progress and messages. Modules here import the heavy libraries only inside `run`."""

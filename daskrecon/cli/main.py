@@ -1,0 +1,69 @@
+"""The `daskrecon` command: find the sub-command, run it, and turn failures into one message."""
+
+import argparse
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from types import FrameType
+
+from daskrecon import __version__
+from daskrecon.cli.console import Console
+from daskrecon.errors import ClusterError, InputError
+
+# Each names a module here with a one-line docstring, `add_arguments(parser)` and `run(args, console)`.
+COMMANDS = ("reconstruct",)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="daskrecon", description="Regular 3D flow cubes from helioseismic tomographic maps."
+    )
+    parser.add_argument("--version", action="version", version=f"daskrecon {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = import_module(f"daskrecon.cli.{name}")
+        # An abbreviation that works today would break as soon as a later option began alike.
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _attach_negative_values(words: Sequence[str]) -> list[str]:
+    """Argparse takes the value in ``--depths -0.4:10:0.2`` for an option, unless ``=`` joins them."""
+    joined: list[str] = []
+    for word in words:
+        negative = word[:1] == "-" and word[1:2] in set("0123456789.") and (":" in word or "," in word)
+        if negative and joined and joined[-1].startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    raise KeyboardInterrupt
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Return 0 on success, 2 for bad input or an unusable cluster, 1 for other failures, 130 if stopped."""
+    args = build_parser().parse_args(_attach_negative_values(sys.argv[1:] if argv is None else argv))
+    # A batch system announces the wall time with SIGTERM: stop as cleanly as for Ctrl-C.
+    previous = signal.signal(signal.SIGTERM, _interrupt)
+    with Console() as console:
+        try:
+            return args.run(args, console) or 0
+        except (InputError, ClusterError) as error:
+            console.fail(str(error), error)
+            return 2
+        except (OSError, MemoryError) as error:
+            console.fail(str(error) or "out of memory", error)
+            return 1
+        except KeyboardInterrupt as error:
+            console.fail("stopped.", error)
+            return 130
+        finally:
+            signal.signal(signal.SIGTERM, previous)

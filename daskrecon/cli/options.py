@@ -1,0 +1,33 @@
+"""Options that several commands share."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from daskrecon.cli.console import Console
+
+
+def add_output(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("-o", "--output", required=True, metavar="OUT", help=what)
+    parser.add_argument("--overwrite", action="store_true", help="replace OUT once the new one is whole")
+
+
+def add_cluster(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_argument_group("where to run (default: threads of this process)")
+    one_of = where.add_mutually_exclusive_group()
+    one_of.add_argument("--workers", type=int, metavar="N", help="start N worker processes on loopback")
+    one_of.add_argument(
+        "--scheduler", metavar="ADDRESS", help="a running scheduler: address or scheduler file"
+    )
+    one_of.add_argument("--cluster", metavar="FILE", help="start SLURM or PBS workers as this YAML file says")
+
+
+@contextmanager
+def cluster(args: argparse.Namespace, console: Console) -> Iterator[None]:
+    """Make the cluster that the options ask for Dask's default, for the length of the block."""
+    from daskrecon.pipeline.clusters import connect
+
+    with connect(workers=args.workers, scheduler=args.scheduler, cluster=args.cluster) as client:
+        if client is not None and client.dashboard_link:
+            console.say(f"Dashboard: {client.dashboard_link}")
+        yield

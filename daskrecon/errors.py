@@ -1,0 +1,58 @@
+"""What the user is told: refusals and warnings."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names its source, the fault and the remedy."""
+
+    def __init__(self, source: object, fault: str, remedy: str) -> None:
+        # All three go into `args`, so that the error survives the trip back from a worker.
+        super().__init__(str(source), fault, remedy)
+
+    def __str__(self) -> str:
+        source, fault, remedy = self.args
+        return f"{source}: {fault.rstrip('.')}. {remedy}"
+
+
+class ClusterError(RuntimeError):
+    """A cluster that cannot be reached, started or trusted with the work."""
+
+
+class DataWarning(UserWarning):
+    """An assumption that was made about the data, or a reason to doubt the result."""
+
+
+_COLLECTORS: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
+_MUTED: ContextVar[bool] = ContextVar("muted", default=False)
+
+
+def notify(message: str) -> None:
+    """Warn the user, and keep the message for whoever is collecting."""
+    collectors = _COLLECTORS.get()
+    if collectors and message in collectors[-1]:
+        return
+    for notices in collectors:
+        if message not in notices:
+            notices.append(message)
+    if not _MUTED.get():
+        warnings.warn(message, DataWarning, stacklevel=2)
+
+
+@contextmanager
+def collect_notices(*, muted: bool = False) -> Iterator[list[str]]:
+    """Gather the messages of `notify`, so that a result can record them.
+
+    Tasks collect `muted` and return the list: a warning raised on a worker reaches nobody.
+    """
+    notices: list[str] = []
+    collectors = _COLLECTORS.set((notices,) if muted else (*_COLLECTORS.get(), notices))
+    mute = _MUTED.set(muted or _MUTED.get())
+    try:
+        yield notices
+    finally:
+        _COLLECTORS.reset(collectors)
+        _MUTED.reset(mute)

@@ -1,0 +1,1 @@
+"""The mathematics, on NumPy and SciPy arrays only."""

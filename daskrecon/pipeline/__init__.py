@@ -1,0 +1,1 @@
+"""Dask graphs, Monte Carlo, campaigns and clusters."""

@@ -1,0 +1,283 @@
+"""Maps from a dataset, a file or many files, as a list of members that tasks load one by one."""
+
+import glob
+import os
+import re
+from collections import Counter, OrderedDict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+from numpy.typing import NDArray
+
+from daskrecon.errors import InputError, collect_notices, notify
+from daskrecon.io.datasets import NETCDF_LOCK, PathLike, open_dataset, opened, reading
+from daskrecon.pipeline.execution import stream
+from daskrecon.pipeline.progress import Progress, no_progress
+from daskrecon.schema import axes
+from daskrecon.schema.maps import MAP_DIMS, MapsLayout, check_pixels, check_sigma, inspect_maps
+
+MapsInput = xr.Dataset | PathLike | Sequence[PathLike]
+
+_FILES_PER_TASK = 16
+_OPEN_FILES: OrderedDict[tuple[str, int, int], xr.Dataset] = OrderedDict()
+
+
+@dataclass(frozen=True)
+class FileMember:
+    """One member of a file, small enough to travel in a graph."""
+
+    path: str
+    layout: MapsLayout
+    index: int | None
+
+    def read(self) -> NDArray[Any]:
+        with NETCDF_LOCK, reading(self.layout.source):
+            return self.layout.maps(_kept_open(self.path), self.index).values
+
+    def read_mask(self) -> NDArray[Any] | None:
+        with NETCDF_LOCK, reading(self.layout.source):
+            mask = self.layout.carried_mask(_kept_open(self.path), self.index)
+            return None if mask is None else mask.values
+
+
+def _kept_open(path: str) -> xr.Dataset:
+    """Opening costs more than reading a member, so the last two files stay open."""
+    if not Path(path).exists():
+        raise InputError(path, "the file is gone, or a worker cannot see it", "Keep inputs on a shared disk.")
+    status = Path(path).stat()
+    key = (path, status.st_mtime_ns, status.st_size)
+    if key not in _OPEN_FILES:
+        _OPEN_FILES[key] = open_dataset(path)
+        while len(_OPEN_FILES) > 2:
+            _OPEN_FILES.popitem(last=False)[1].close()
+    return _OPEN_FILES[key]
+
+
+def close_files() -> None:
+    """Release the files that reading members has left open in this process."""
+    with NETCDF_LOCK:
+        while _OPEN_FILES:
+            _OPEN_FILES.popitem()[1].close()
+
+
+@dataclass
+class Members:
+    """Members on one grid.
+
+    `header` has `sigma`, the coordinates and a `member` dimension, also for a `single` set of maps.
+    `faults` holds the members that are known to be bad, by position.
+    """
+
+    header: xr.Dataset
+    sources: list[Any]  # a FileMember, an array, or a Delayed array
+    names: list[str]
+    single: bool
+    mask: xr.Variable | None = None  # of a dataset; for files, an empty template
+    paths: list[str] = field(default_factory=list)
+    faults: dict[int, InputError] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def load(self, index: int) -> Delayed:
+        """The maps of a member as a lazy array (target_depth, component, y, x), in m s-1."""
+        return dask.delayed(read_member)(opaque(self.sources[index]), self.names[index])
+
+
+def opaque(value: Any) -> Delayed:
+    """`value` as a graph node that Dask neither searches for collections nor takes apart."""
+    return value if isinstance(value, Delayed) else dask.delayed(value, traverse=False)
+
+
+def read_member(source: FileMember | NDArray[Any], name: str) -> NDArray[np.floating]:
+    return check_pixels(source.read() if isinstance(source, FileMember) else source, name)
+
+
+def find_members(
+    maps: MapsInput, *, need_sigma: bool = True, keep_going: bool = False, progress: Progress = no_progress
+) -> Members:
+    """Check the headers of `maps`: a dataset, a path, a pattern, or a list of paths and patterns."""
+    if isinstance(maps, xr.Dataset | xr.DataArray):
+        members = _from_dataset(axes.as_dataset(maps, "velocity", "maps"), need_sigma)
+    else:
+        members = _from_files(expand(maps), need_sigma, keep_going, progress)
+    for index, sigma in enumerate(members.header["sigma"].values if "sigma" in members.header else ()):
+        try:
+            check_sigma(sigma, members.names[index])
+        except InputError as error:
+            members.faults.setdefault(index, error)
+    if members.faults and (not keep_going or len(members.faults) == len(members)):
+        raise members.faults[min(members.faults)]
+    return members
+
+
+def expand(patterns: PathLike | Iterable[PathLike]) -> list[str]:
+    """Paths in the order given, each pattern's matches in natural order: 2 before 10."""
+    paths: list[str] = []
+    for pattern in [patterns] if isinstance(patterns, str | os.PathLike) else patterns:
+        if not isinstance(pattern, str | os.PathLike):
+            raise InputError("maps", f"got a {type(pattern).__name__}", "Pass one xarray Dataset, or paths.")
+        text = os.fspath(pattern)
+        if Path(text).exists() or not re.search(r"[*?[]", text):
+            paths.append(text)
+        elif matches := glob.glob(text, recursive=True):  # noqa: PTH207 (Path.glob takes no absolute pattern)
+            paths += sorted(matches, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), p))
+        else:
+            raise InputError(text, "no file matches this pattern", "Check the path.")
+    if not paths:
+        raise InputError("maps", "no file was given", "Name at least one.")
+    if twice := [p for p, count in Counter(Path(p).resolve() for p in paths).items() if count > 1]:
+        raise InputError(twice[0], "it is given twice", "Name each file once.")
+    return paths
+
+
+def _with_member_axis(header: xr.Dataset, label: object) -> xr.Dataset:
+    return header if "member" in header.dims else header.expand_dims(member=[label])
+
+
+def _names(header: xr.Dataset, source: str) -> list[str]:
+    return [f"{source}, member {m}" for m in header.member.values] if "member" in header.dims else [source]
+
+
+def _from_dataset(raw: xr.Dataset, need_sigma: bool) -> Members:
+    layout, header = inspect_maps(raw, need_sigma=need_sigma)
+    single = "member" not in header.dims
+    velocity = layout.maps(raw).set_dims(("member", *MAP_DIMS)).data
+    if dask.is_dask_collection(velocity):
+        sources = [block[0] for block in velocity.rechunk((1, -1, -1, -1, -1)).to_delayed().ravel()]
+    else:
+        sources = list(velocity)
+    names = _names(header, layout.source)
+    return Members(_with_member_axis(header, 0), sources, names, single, layout.carried_mask(raw))
+
+
+def _inspect_files(paths: list[tuple[str, str]], need_sigma: bool) -> list[Any]:
+    """For each file its layout, header, mask template and warnings; or what is wrong with it."""
+    found: list[Any] = []
+    for name, path in paths:
+        try:
+            with collect_notices(muted=True) as notices, opened(path) as raw:
+                raw.encoding["source"] = name
+                layout, header = inspect_maps(raw, need_sigma=need_sigma)
+                mask = layout.carried_mask(raw, 0)
+            blank = None if mask is None else mask.copy(data=np.broadcast_to(mask.dtype.type(0), mask.shape))
+            found.append((layout, header, blank, notices))
+        except InputError as error:
+            found.append(InputError(name, *error.args[1:]))
+    return found
+
+
+def _from_files(paths: list[str], need_sigma: bool, keep_going: bool, progress: Progress) -> Members:
+    located = [(path, str(Path(path).absolute())) for path in paths]
+    batches = [located[i : i + _FILES_PER_TASK] for i in range(0, len(paths), _FILES_PER_TASK)]
+    graphs = (dask.delayed(_inspect_files)(batch, need_sigma) for batch in batches)
+    found: list[Any] = []
+    for batch in stream(graphs, ordered=True) if len(batches) > 1 else [_inspect_files(located, need_sigma)]:
+        found += batch
+        if len(batches) > 1:
+            progress("checking files", len(found), len(paths))
+    good = [entry for entry in found if not isinstance(entry, InputError)]
+    if len(good) < len(found) and not (keep_going and good):
+        raise next(entry for entry in found if isinstance(entry, InputError))
+    _repeat_notices([(layout.source, notices) for layout, _, _, notices in good])
+
+    first = good[0][1]
+    members = Members(first, [], [], len(paths) == 1 and "member" not in first.dims, paths=paths)
+    members.mask = next((mask for _, _, mask, _ in good if mask is not None), None)
+    headers = []
+    for (name, path), stem, entry in zip(located, _stems(paths), found, strict=True):
+        fault = entry if isinstance(entry, InputError) else _grid_fault(entry[1], first)
+        if fault:
+            members.faults[len(members)] = fault
+            members.sources.append(None)
+            members.names.append(name)
+            headers.append(xr.Dataset(coords={"member": [stem]}))
+            continue
+        layout, header = entry[:2]
+        indices = range(header.sizes["member"]) if "member" in header.dims else [None]
+        members.sources += [FileMember(path, layout, index) for index in indices]
+        members.names += _names(header, name)
+        headers.append(_with_member_axis(header, stem))
+    members.header = headers[0] if len(headers) == 1 else _joined(headers, first, _stems(paths))
+    return members
+
+
+def _repeat_notices(files: list[tuple[str, list[str]]]) -> None:
+    """Say each thing once, however many files it holds for."""
+    sources: dict[str, list[str]] = {}
+    for source, notices in files:
+        for notice in notices:
+            sources.setdefault(notice.removeprefix(f"{source}: "), []).append(source)
+    for notice, (first, *others) in sources.items():
+        notify(f"{first}{f' and {len(others)} more' if others else ''}: {notice}")
+
+
+def _stems(paths: list[str]) -> list[str]:
+    """Labels from file names, with as much of the path as tells them apart."""
+    stems = [Path(path).stem for path in paths]
+    if len(set(stems)) == len(stems):
+        return stems
+    absolute = [Path(path).absolute() for path in paths]
+    common = os.path.commonpath(absolute)
+    return [str(path.relative_to(common)) for path in absolute]
+
+
+def _grid_fault(header: xr.Dataset, first: xr.Dataset) -> InputError | None:
+    """Tiles may lie anywhere on the Sun, but must agree in all else."""
+    for name in (*MAP_DIMS, "periodic"):
+        if name == "periodic":
+            same = header.attrs[name] == first.attrs[name]
+        else:
+            ours, theirs = header.variables[name].values, first.variables[name].values
+            if ours.shape != theirs.shape or name == "component":
+                same = np.array_equal(ours, theirs)
+            elif name == "target_depth":
+                same = np.abs(ours - theirs).max() <= axes.DEPTH_TOLERANCE
+            else:
+                same = abs(np.ptp(ours) - np.ptp(theirs)) <= 0.02 * axes.spacing(theirs)
+        if not same:
+            return InputError(
+                header.encoding["source"],
+                f"its grid differs in {name} from that of {first.encoding['source']}",
+                "Members must share one grid: run these files apart, or resample them.",
+            )
+    return None
+
+
+def _joined(headers: list[xr.Dataset], first: xr.Dataset, stems: list[str]) -> xr.Dataset:
+    """One header for the members of many files. What a file lacks becomes NaN, or empty text."""
+    counts = [header.sizes["member"] for header in headers]
+    own = [header.variables["member"].values for header in headers]
+    labels = np.concatenate(own) if len({o.dtype.kind for o in own}) == 1 else np.array([])
+    if np.unique(labels).size < sum(counts):
+        labels = np.array(
+            [s if str(m) == s else f"{s}/{m}" for s, values in zip(stems, own, strict=True) for m in values]
+        )
+    joined = first.drop_vars([n for n in first.variables if n not in MAP_DIMS]).assign_coords(member=labels)
+    tables = [dict(header.variables) for header in headers]
+    for name in "yx":
+        starts = [float(t[name].values[0]) if name in t else np.nan for t in tables]
+        if np.nanmax(starts) - np.nanmin(starts) > 0.02 * axes.spacing(first[name].values):
+            notify(f"The files start at different {name}; the result has the first one's, and {name}_offset.")
+            for table, start in zip(tables, starts, strict=True):
+                table[f"{name}_offset"] = xr.Variable((), start - first[name].values[0], {"units": "Mm"})
+    for key in dict.fromkeys(n for table in tables for n in table if n not in (*MAP_DIMS, "member")):
+        model = next(table[key] for table in tables if key in table)
+        dims = tuple(d for d in model.dims if d != "member")
+        blank = {"M": np.datetime64("NaT", "ns"), "U": "", "O": "", "S": b""}.get(model.dtype.kind, np.nan)
+        parts = [
+            np.broadcast_to(
+                table[key].values if key in table else blank, (n, *(model.sizes[d] for d in dims))
+            )
+            for table, n in zip(tables, counts, strict=True)
+        ]
+        if len({part.dtype.kind in "biuf" for part in parts}) > 1:
+            parts = [part.astype(str) for part in parts]
+        joined[key] = (("member", *dims), np.concatenate(parts), model.attrs)
+    return joined.set_coords([name for name in joined.data_vars if name != "sigma"])

@@ -1,0 +1,1 @@
+"""Validation and units, done once at the door."""

@@ -1,0 +1,181 @@
+"""Find, convert and check the coordinates that all input files share."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from daskrecon.errors import InputError, notify
+from daskrecon.schema.units import LENGTH, SPEED, WAVENUMBER, unit_factor
+
+COMPONENTS = ("x", "y", "z")
+DEPTH_TOLERANCE = 1e-3  # Mm; wide enough for single precision, far below any kernel's thickness
+DEPTH_NAMES = ("depth", "z", "height")
+
+_DOWN = {"units": LENGTH, "positive": "down"}
+ATTRIBUTES: dict[str, dict[str, str]] = {
+    "x": {"units": LENGTH, "long_name": "x"},
+    "y": {"units": LENGTH, "long_name": "y"},
+    "depth": {**_DOWN, "long_name": "depth"},
+    "other_depth": {**_DOWN, "long_name": "depth"},
+    "flow_depth": {**_DOWN, "long_name": "depth of the true flow"},
+    "target_depth": {**_DOWN, "long_name": "target depth"},
+    "other_target_depth": {**_DOWN, "long_name": "target depth"},
+    "component": {"long_name": "velocity component, z positive upward"},
+    "flow_component": {"long_name": "component of the true flow"},
+    "map_component": {"long_name": "component of the map"},
+    "k": {"units": WAVENUMBER, "long_name": "horizontal wavenumber"},
+    "k_x": {"units": WAVENUMBER, "long_name": "wavenumber along x"},
+    "k_y": {"units": WAVENUMBER, "long_name": "wavenumber along y"},
+}
+VELOCITY = {"units": SPEED, "long_name": "flow velocity"}
+SIGMA = {"units": SPEED, "long_name": "RMS noise of the map"}
+
+
+def coordinates(**values: ArrayLike) -> dict[str, xr.Variable]:
+    """Coordinates with their standard attributes."""
+    return {name: xr.Variable(name, np.asarray(v), ATTRIBUTES.get(name)) for name, v in values.items()}
+
+
+def source_of(data: xr.Dataset | xr.DataArray, role: str) -> str:
+    """What to call `data` in a message: its file if it has one."""
+    return str(data.encoding.get("source", role))
+
+
+def find(names: Iterable[Any], *wanted: str) -> str | None:
+    """The first of `wanted` that is among `names`, in any letter case."""
+    present = {str(name).lower(): str(name) for name in names}
+    return next((present[name] for name in wanted if name in present), None)
+
+
+def as_dataset(data: object, variable: str, role: str) -> xr.Dataset:
+    """`data` as a dataset with packed integers and fill values decoded."""
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=variable).assign_attrs(periodic=data.attrs.get("periodic", 0))
+    if not isinstance(data, xr.Dataset):
+        raise InputError(role, f"got a {type(data).__name__}", "Pass an xarray Dataset or a file's path.")
+    packing = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+    if any(packing & set(v.attrs) for v in data.data_vars.values()):
+        return xr.decode_cf(data, decode_timedelta=False)
+    return data
+
+
+def small_values(variable: xr.Variable, name: str, source: object) -> NDArray[np.float64]:
+    """The numbers of a small variable. They are read here, without a trip through the cluster."""
+    if variable.dtype.kind not in "fiu":
+        raise InputError(source, f"{name} does not hold real numbers", "Store it as floating point.")
+    return np.asarray(variable.compute(scheduler="synchronous").values, dtype=float)
+
+
+def coordinate_values(data: xr.Dataset, name: str, source: object) -> NDArray[np.float64]:
+    """A coordinate's finite values, in the file's own unit and order."""
+    if name not in data.variables or data.variables[name].ndim > 1:
+        raise InputError(source, f"{name} has no coordinate values", f"Add a coordinate '{name}' with units.")
+    variable = data.variables[name]
+    values = np.atleast_1d(small_values(variable, name, source))
+    if not values.size or not np.isfinite(values).all():
+        raise InputError(source, f"the coordinate {name} is empty or holds NaN", "Give every point a value.")
+    if variable.dtype.kind == "f" and variable.dtype.itemsize == 4:
+        return values.astype(np.float32).astype(str).astype(float)  # 1.9, not 1.89999998
+    return values
+
+
+def lengths(data: xr.Dataset, name: str, source: object, *, degrees: bool = False) -> NDArray[np.float64]:
+    """A coordinate in Mm, in the file's order."""
+    values = coordinate_values(data, name, source)
+    factor = unit_factor(data.variables[name].attrs.get("units"), LENGTH, name, source, degrees=degrees)
+    return values if factor == 1 else np.round(values * factor, 12)
+
+
+def depths(data: xr.Dataset, name: str, source: object) -> NDArray[np.float64]:
+    """A vertical coordinate as depths in Mm, positive downward, in the file's order."""
+    values = lengths(data, name, source)
+    positive = str(data.variables[name].attrs.get("positive", "")).strip().lower()
+    if positive not in ("up", "down"):
+        positive = "down" if "depth" in name.lower() else "up"
+        if name.lower() == "z":
+            notify(f"{source}: z has no 'positive' attribute; assuming that it is a height, positive upward.")
+    values = 0.0 - values if positive == "up" else values
+    ordered = np.sort(values)
+    repeated = ordered[1:][np.diff(ordered) < (DEPTH_TOLERANCE if "target" in name.lower() else 1e-9)]
+    if repeated.size:
+        raise InputError(
+            source, f"{name} {repeated[0]:g} Mm is repeated", "Keep one of each, or average them."
+        )
+    return values
+
+
+def spacing(ordered: NDArray[np.float64]) -> float:
+    """The step of an even, ascending axis."""
+    return float(ordered[-1] - ordered[0]) / (ordered.size - 1)
+
+
+def check_even(ordered: NDArray[np.float64], name: str, source: object) -> None:
+    if ordered.size < 2:
+        raise InputError(source, f"{name} has one pixel, so no spacing", "Give at least two pixels.")
+    step = spacing(ordered)
+    slack = 0.01 * step + min(2e-7 * np.abs(ordered).max(), 0.1 * step)
+    if step <= 0 or np.abs(ordered - ordered[0] - step * np.arange(ordered.size)).max() > slack:
+        steps = np.diff(ordered)
+        raise InputError(
+            source,
+            f"{name} is unevenly spaced: its steps run from {steps.min():.4g} to {steps.max():.4g} Mm",
+            "Resample it onto an even spacing.",
+        )
+
+
+def component_of(label: object) -> str | None:
+    """``x``, ``y`` or ``z`` for a label such as ``VX``, ``v_y`` or ``uz``."""
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    match = re.fullmatch(r"(?:(?:v|u|vel|velocity)_?)?([xyz])", text.strip().lower())
+    return match[1] if match else None
+
+
+def components(data: xr.Dataset, name: str, source: object) -> list[str]:
+    """The labels of a component axis as ``x``, ``y``, ``z``, in the file's order."""
+    labels = np.atleast_1d(data.variables[name].values).tolist() if name in data.variables else []
+    found = [c for label in labels if (c := component_of(label))]
+    if not labels or len(set(found)) != len(labels):
+        raise InputError(
+            source, f"{name} is labelled {labels[:6]}", "Label the components x, y and z, each at most once."
+        )
+    return found
+
+
+def ascending(values: ArrayLike) -> slice | NDArray[np.intp]:
+    """An indexer that sorts `values`: a slice where one will do, as it costs no copy."""
+    order = np.argsort(values, kind="stable")
+    if (np.diff(order) == 1).all():
+        return slice(None)
+    return slice(None, None, -1) if (np.diff(order) == -1).all() else order
+
+
+def match_depths(wanted: ArrayLike, available: ArrayLike, what: str, source: object) -> NDArray[np.intp]:
+    """Where each wanted target depth is in `available`. xarray would silently drop near misses."""
+    wanted, available = np.asarray(wanted), np.asarray(available)
+    distance = np.abs(np.subtract.outer(wanted, available))
+    missing = wanted[distance.min(axis=1) > DEPTH_TOLERANCE]
+    if missing.size:
+        raise InputError(
+            source,
+            f"there is no {what} for the target depth {listed(missing)} Mm, only for {listed(available)} Mm",
+            "Add it, or drop those maps.",
+        )
+    return distance.argmin(axis=1)
+
+
+def match_components(wanted: Sequence[str], available: Sequence[str], what: str, source: object) -> list[int]:
+    if missing := [c for c in wanted if c not in available]:
+        raise InputError(
+            source,
+            f"there is no {what} for the component {', '.join(missing)}",
+            "Add it, or drop those maps.",
+        )
+    return [available.index(c) for c in wanted]
+
+
+def listed(values: ArrayLike) -> str:
+    return ", ".join(f"{v:g}" for v in np.ravel(values))

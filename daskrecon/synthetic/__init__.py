@@ -1,0 +1,1 @@
+"""Test flows, Gaussian kernels and synthetic maps."""
