@@ -67,7 +67,7 @@ def small_values(variable: xr.Variable, name: str, source: object) -> NDArray[np
     """The numbers of a small variable. They are read here, without a trip through the cluster."""
     if variable.dtype.kind not in "fiu":
         raise InputError(source, f"{name} does not hold real numbers", "Store it as floating point.")
-    return np.asarray(variable.compute(scheduler="synchronous").values, dtype=float)
+    return np.asarray(variable.to_base_variable().compute(scheduler="synchronous").values, dtype=float)
 
 
 def coordinate_values(data: xr.Dataset, name: str, source: object) -> NDArray[np.float64]:

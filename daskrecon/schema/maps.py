@@ -233,7 +233,7 @@ def _member_coordinates(raw: xr.Dataset, dim: str | None, source: str) -> dict[s
     """Labels of the members, and whatever else describes each of them: time, latitude, cell count."""
     reserved = {*MAP_DIMS, *axes.DEPTH_NAMES, "member", "mask", "velocity"}
     found = {
-        str(name): xr.Variable(("member",) * v.ndim, v.compute(scheduler="synchronous").values, v.attrs)
+        str(name): xr.Variable(("member",) * v.ndim, v.to_base_variable().compute(scheduler="synchronous").values, v.attrs)
         for name, v in raw.variables.items()
         if v.dims in ((), (dim,))
         and str(name).lower() not in reserved

@@ -31,7 +31,7 @@ def _spelled_for_pint(units: str) -> str:
     text = re.sub(r"(?i)heliographic|_(east|north)\b", "", text)
     text = re.sub(r"(?<=[A-Za-z])\.|\.(?=[A-Za-z])", " ", text)
     text = _WORD.sub(lambda w: w[0].lower() if len(w[0]) > 2 else _SHOUTED.get(w[0], w[0]), text)
-    return _BARE_EXPONENT.sub(r"**\1", text)
+    return re.sub(r"ms(?=\*\*-1)", "m s", _BARE_EXPONENT.sub(r"**\1", text))
 
 
 @cache
