@@ -29,18 +29,27 @@ def _spelled_for_pint(units: str) -> str:
     """Rewrite CF, FITS and typeset spellings: ``KM.S-1``, ``m s^{-1}``, ``Degrees``."""
     text = units.translate(_TYPOGRAPHY).replace("\0", "degree").strip(" []")
     text = re.sub(r"(?i)heliographic|_(east|north)\b", "", text)
+    text = re.sub(r"(?i)(?<=m)_s$|_per_s$", "/s", text)
+    text = re.sub(r"(?i)(?<=g)_(?=c?m)|(?<=rad)_|_per_", "/", text)
     text = re.sub(r"(?<=[A-Za-z])\.|\.(?=[A-Za-z])", " ", text)
     text = _WORD.sub(lambda w: w[0].lower() if len(w[0]) > 2 else _SHOUTED.get(w[0], w[0]), text)
     return re.sub(r"ms(?=\*\*-1)", "m s", _BARE_EXPONENT.sub(r"**\1", text))
 
 
-@cache
-def _convert(units: str, target: str, degrees: bool) -> float | None:
+def _quantity(units: str) -> Any:
     # Pint evaluates arithmetic, and a tower of powers would never finish.
     if len(units) > 60 or re.search(r"\d[\s)]*(\^|\*\*)", units):
         return None
     try:
-        quantity = _registry().Quantity(_spelled_for_pint(units))
+        return _registry().Quantity(_spelled_for_pint(units))
+    except Exception:  # Pint's parser raises a dozen unrelated types.
+        return None
+
+
+@cache
+def _convert(units: str, target: str, degrees: bool) -> float | None:
+    try:
+        quantity = _quantity(units)
         names = str(quantity.units)
         if degrees and names == "degree":
             return float(quantity.magnitude) * math.radians(SOLAR_RADIUS)
@@ -49,6 +58,11 @@ def _convert(units: str, target: str, degrees: bool) -> float | None:
         return None
     # No solar length is in millimetres: "mm" is a megametre that lost its capital, or a mistake.
     return factor if 0 < factor < math.inf and "millimeter" not in names else None
+
+
+def is_unit(text: str) -> bool:
+    """Whether `text` is a unit of any kind: ``km`` in the heading ``depth_km``, but not ``error``."""
+    return text.strip("[] ").lower() in ("cgs", "si") or _quantity(text) is not None
 
 
 def unit_factor(units: object, target: str, name: str, source: object, *, degrees: bool = False) -> float:

@@ -1,0 +1,118 @@
+"""Text as people and spreadsheets save it, split into cells and numbers."""
+
+import codecs
+import csv
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from daskrecon.errors import InputError
+from daskrecon.io.datasets import PathLike, reading
+from daskrecon.schema.limits import check_size
+
+MAX_TABLE_BYTES = 2**23
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SEPARATORS = ("\t", ";", "|", " ", ",")  # a tie goes to the earlier one, so that 1,5;2,5 is two numbers
+_TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009“”", '--   ""', "\ufeff\u200b\x1a")
+_COMMENT = re.compile(r'\s*"?(#+|%+|!+|//+|;+(?=\s+[A-Za-z]))')
+_WORD = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?|[\[(][^\])]*[\])]')
+_NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[ed]([-+]?\d+)|([-+]\d{3}))?", re.I | re.A)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+@dataclass(frozen=True)
+class Line:
+    number: int
+    text: str
+    comment: bool
+
+
+def read_lines(path: PathLike) -> list[Line]:
+    """The lines that hold anything, with comment marks taken off."""
+    lines = []
+    for number, text in enumerate(re.split(r"\r*\n|\r", _read_text(Path(path)).translate(_TYPOGRAPHY)), 1):
+        if mark := _COMMENT.match(text):
+            text = text[mark.end() :].replace('"', "", mark[0].count('"'))
+        else:
+            text = re.sub(r'\s+[#!][^"]*$', "", text)
+        if text.strip(' \t,;|"-=:+'):
+            lines.append(Line(number, text, bool(mark)))
+    return lines
+
+
+def _read_text(path: Path) -> str:
+    if not path.is_file():
+        raise InputError(path, "there is no such file", "Check the path.")
+    check_size(path.stat().st_size, MAX_TABLE_BYTES, "bytes", path)
+    with reading(path):
+        content = path.read_bytes()
+        encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+        for name, high_bytes in (("utf-16-le", content[1::2]), ("utf-16-be", content[::2])):
+            if not encoding and high_bytes.count(0) > 0.7 * len(high_bytes):
+                encoding = name
+        try:
+            text = content.decode(encoding or "utf-8")
+        except UnicodeDecodeError:
+            if encoding:
+                raise
+            # Digits are the same in every legacy code page, and a garbled unit is refused later.
+            text = content.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(path, "it is not a text table", "Save it as CSV or plain text.")
+    return text
+
+
+def split(text: str, separator: str) -> list[str]:
+    """The cells of a line. Split at spaces, a bracketed unit stays with the name before it."""
+    if separator == " ":
+        return [word.strip('"') for word in _WORD.findall(text)]
+    try:
+        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        cells = [text]
+    return [cell.strip().strip("'") for cell in cells]
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def find_separator(lines: Sequence[Line]) -> str:
+    """The separator that yields the most numbers."""
+    sample = [line.text for line in lines if not line.comment][-200:]
+    return max(_SEPARATORS, key=lambda s: sum(is_number(cell) for text in sample for cell in split(text, s)))
+
+
+def check_decimal_marks(cells: Sequence[tuple[int, str]], source: object) -> None:
+    """Refuse (line, number) pairs among which a comma or a point might separate thousands."""
+    commas = [(line, cell) for line, cell in cells if "," in cell]
+    points = [(line, cell) for line, cell in cells if "." in cell]
+    if commas and all(_GROUPED.fullmatch(cell) for _, cell in commas):
+        line, cell = commas[0]
+        raise InputError(
+            source,
+            f"line {line}: the comma in {cell!r} may mark decimals or thousands",
+            f"Write {cell.replace(',', '.')} or {cell.replace(',', '')}.",
+        )
+    if commas and points:
+        raise InputError(
+            source,
+            f"line {commas[0][0]} has a comma in {commas[0][1]!r}, "
+            f"and line {points[0][0]} a point in {points[0][1]!r}",
+            "Use one decimal mark, and none for thousands.",
+        )
+
+
+def to_number(cell: str) -> float:
+    """The value of a cell that `is_number`. Fortran writes 1.0D-05, and 1.0-105 when the D does not fit."""
+    match = _NUMBER.fullmatch(cell)
+    assert match is not None
+    return float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")

@@ -1,0 +1,218 @@
+"""Small text tables: density, spectra, noise levels, target depths and kernel widths."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from daskrecon.errors import InputError, notify
+from daskrecon.io import cells
+from daskrecon.io.datasets import PathLike
+from daskrecon.schema import axes
+from daskrecon.schema.units import is_unit
+
+Row = tuple[int, list[str]]  # the line's number and its cells
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that a table may have, under its name or one of its `aliases`."""
+
+    name: str
+    aliases: tuple[str, ...] = ()
+    required: bool = True
+    text: bool = False
+    gaps: bool = False  # whether NaN or an empty cell is allowed
+
+
+@dataclass(frozen=True)
+class _Heading:
+    position: int
+    alias: str
+    units: str = ""
+
+
+def read_table(
+    path: PathLike, columns: Sequence[Column], *, bare: Sequence[Sequence[str]] = ()
+) -> xr.Dataset:
+    """The `columns` of a text table, on the dimension ``row``, whose coordinate is the line number.
+
+    Each variable has the attribute ``heading``, the alias that it was found under, and ``units`` if the
+    header gives any. Other columns are ignored. `bare` lists the orders of columns that a table without a
+    header may have, at most one for each number of columns.
+    """
+    lines = cells.read_lines(path)
+    separator = cells.find_separator(lines)
+    rows = [(line.number, cells.split(line.text, separator)) for line in lines if not line.comment]
+    first = next((number for number, row in rows if _is_data(row)), None)
+    if first is None:
+        raise InputError(path, "it holds no rows of numbers", f"Give a table with {_wanted(columns)}.")
+    above = [line for line in lines if line.number < first]
+    if header := _find_header(above, separator, columns, path):
+        (start, names), headings = header
+        rows = [row for row in rows if row[0] > start]
+        if rows[0][0] < first and all(is_unit(cell.strip("()")) or cell in "-" for cell in rows[0][1]):
+            headings = _with_units(headings, rows.pop(0)[1])
+    else:
+        rows = [row for row in rows if row[0] >= first]
+        names = _trimmed(rows[0][1])
+        headings = _bare_headings(len(names), above, separator, columns, bare, path)
+    rows = [_fitted(row, len(names), separator, path) for row in rows]
+
+    table = xr.Dataset(coords={"row": [number for number, _ in rows]})
+    numbers: list[tuple[int, str]] = []
+    for column in (column for column in columns if column.name in headings):
+        heading = headings[column.name]
+        found = [(number, row[heading.position]) for number, row in rows]
+        values = [cell if column.text else _number(cell, number, column, path) for number, cell in found]
+        numbers += [] if column.text else found
+        units = {"units": heading.units} if heading.units else {}
+        table[column.name] = ("row", np.array(values), {"heading": heading.alias, **units})
+    cells.check_decimal_marks(numbers, path)
+    table.encoding["source"] = str(path)
+    return table
+
+
+def _is_data(row: list[str]) -> bool:
+    """A title such as ``Model S 1996`` holds a number too, but does not begin with one."""
+    filled = [cell for cell in row if cell]
+    numeric = [cells.is_number(cell) for cell in filled]
+    return any(numeric) and (
+        2 * sum(numeric) > len(filled) or (numeric[0] and len(filled) < 2 + 2 * sum(numeric))
+    )
+
+
+def _wanted(columns: Sequence[Column]) -> str:
+    needed = ", ".join(c.name for c in columns if c.required)
+    optional = ", ".join(c.name for c in columns if not c.required)
+    return f"the columns {needed}" + (f" and any of {optional}" if optional else "")
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    return row[: max((i + 1 for i, cell in enumerate(row) if cell), default=0)]
+
+
+def _read_heading(cell: str, columns: Sequence[Column]) -> tuple[Column, str, str] | None:
+    """The column, alias and unit in ``Depth [Mm]``, ``depth (km)``, ``depth_km`` or ``depth in km``."""
+    known = [(alias, column) for column in columns for alias in (column.name, *column.aliases)]
+    for alias, column in sorted(known, key=lambda pair: -len(pair[0])):
+        name = alias.replace("_", r"[\s_-]*")
+        match = re.fullmatch(rf"{name}(?:[\s_]*[\[(](.*)[\])]|[\s_/,]+(?:in\s+)?(.+))?", cell, re.I)
+        if match and (not match[2] or is_unit(match[2])):
+            return column, alias, (match[1] or match[2] or "").strip().removeprefix("in ")
+    return None
+
+
+def _find_header(
+    above: Sequence[cells.Line], separator: str, columns: Sequence[Column], source: object
+) -> tuple[Row, dict[str, _Heading]] | None:
+    """The last line above the numbers that names the required columns. It may be a comment."""
+    for line in reversed(above):
+        for candidate in dict.fromkeys((separator, " " if separator == "\t" else separator)):
+            names = _trimmed(cells.split(line.text, candidate))
+            names = [name for name in names if name] if "\t\t" in line.text else names
+            found = [(i, *match) for i, name in enumerate(names) if (match := _read_heading(name, columns))]
+            headings = {column.name: _Heading(i, alias, units) for i, column, alias, units in found}
+            if any(column.required and column.name not in headings for column in columns):
+                continue
+            if line.comment and candidate == " " and len(names) > 2 * len(found):
+                continue  # a sentence that mentions the columns
+            if len(headings) < len(found):
+                twice = next(c.name for i, c, _, _ in found if headings[c.name].position != i)
+                raise InputError(source, f"line {line.number} has two columns for {twice}", "Keep one.")
+            return (line.number, names), headings
+    return None
+
+
+def _with_units(headings: dict[str, _Heading], row: list[str]) -> dict[str, _Heading]:
+    units = {i: cell.strip("[]()-") and cell.strip("[]()") for i, cell in enumerate(row)}
+    return {
+        n: _Heading(h.position, h.alias, h.units or units.get(h.position, "")) for n, h in headings.items()
+    }
+
+
+def _bare_headings(
+    count: int,
+    above: Sequence[cells.Line],
+    separator: str,
+    columns: Sequence[Column],
+    bare: Sequence[Sequence[str]],
+    source: object,
+) -> dict[str, _Heading]:
+    remedy = f"Put a header above the numbers, with {_wanted(columns)}."
+    for line in above[-2:]:
+        names = _trimmed(cells.split(line.text, separator))
+        # Under headings such as "radius, rho", the columns are not what their order suggests.
+        if len(names) == count and (not line.comment or any(_read_heading(n, columns) for n in names)):
+            raise InputError(source, f"line {line.number} names the columns {names[:8]}", remedy)
+    order = next((order for order in bare if len(order) == count), None)
+    if order is None:
+        raise InputError(source, f"it has {count} column{'s' * (count != 1)} and no header", remedy)
+    notify(f"{source}: there is no header; assuming the columns {', '.join(order)}.")
+    return {name: _Heading(i, name) for i, name in enumerate(order)}
+
+
+def _fitted(row: Row, width: int, separator: str, source: object) -> Row:
+    """The row with one cell for each column."""
+    number, found = row[0], _trimmed(row[1])
+    if separator == "\t" and len(found) > width:
+        found = [cell for cell in found if cell]  # tabs that only align
+    # Between spaces an empty cell leaves no trace, so the others could land in the wrong columns.
+    if len(found) > width or (separator == " " and len(found) < width):
+        hint = " With decimal commas, separate them by semicolons." if separator == "," else ""
+        raise InputError(
+            source,
+            f"line {number} has {len(found)} cells ({' | '.join(found)[:60]}), and the table {width} columns",
+            f"Give each row one cell for each column, and begin a remark with #.{hint}",
+        )
+    return number, found + [""] * (width - len(found))
+
+
+def _number(cell: str, line: int, column: Column, source: object) -> float:
+    if column.gaps and cell.lower() in ("", "nan", "na", "n/a"):
+        return math.nan
+    if cells.is_number(cell) and math.isfinite(value := cells.to_number(cell)):
+        return value
+    raise InputError(
+        source,
+        f"line {line}: {column.name} is {repr(cell[:40]) if cell else 'empty'}",
+        "Write a plain number such as 1234.5 or 1.2e-5, or begin the line with # to leave it out.",
+    )
+
+
+def _indexed(table: xr.Dataset, column: str, name: str) -> xr.Dataset:
+    """`table` with `column` as its coordinate, called `name`."""
+    indexed = table.swap_dims(row=column).drop_vars("row").rename({column: name})
+    for variable in indexed.variables.values():
+        del variable.attrs["heading"]
+        if re.search(r"(?i)\b(log|ln\b|lg\b|dex\b|db\b)", variable.attrs.get("units", "")):
+            raise InputError(
+                table.encoding["source"],
+                f"a column is logarithmic ({variable.attrs['units']})",
+                "Give the values themselves.",
+            )
+    indexed.encoding["source"] = table.encoding["source"]
+    return indexed
+
+
+def read_density_table(path: PathLike) -> xr.Dataset:
+    """``density`` on ``depth``, or on ``height`` or ``z`` if the header calls it so; values as written."""
+    columns = [Column("depth", axes.DEPTH_NAMES), Column("density", ("rho", "ρ", "dens"))]
+    table = read_table(path, columns, bare=[("depth", "density")])
+    return _indexed(table, "depth", table["depth"].attrs["heading"])
+
+
+def read_spectra_table(path: PathLike) -> xr.Dataset:
+    """``noise_power``, ``signal_power`` or both, on ``k``; values as written."""
+    columns = [
+        Column("k", ("wavenumber", "wave_number", "k_h")),
+        Column("noise_power", ("noise",), required=False),
+        Column("signal_power", ("signal",), required=False),
+    ]
+    table = read_table(path, columns)
+    if len(table.data_vars) < 2:
+        raise InputError(path, "there is no column of power", "Head it noise_power or signal_power.")
+    return _indexed(table, "k", "k")
