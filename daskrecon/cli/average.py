@@ -1,0 +1,75 @@
+"""Find supergranules and average the maps around them."""
+
+import argparse
+
+from daskrecon.cli import options
+from daskrecon.cli.console import Console
+
+_SEARCH = ("catalogue", "detect_on", "detection_depth", "inflows", "band", "threshold", "separation")
+_PASSED_ON = (*_SEARCH, "width", "group_by", "bins")
+
+
+def _band(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not LOW:HIGH, such as 50:200") from None
+    return low, high
+
+
+def _bins(text: str) -> int | list[str]:
+    return int(text) if text.isdecimal() else [edge.strip() for edge in text.split(",")]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("maps", nargs="+", metavar="MAPS", help="maps files, or quoted patterns")
+    options.add_output(parser, "the averaged maps, .nc or .zarr")
+    parser.add_argument("--width", type=float, metavar="MM", help="side of the average (default: 90)")
+    cells = parser.add_argument_group("which cells")
+    cells.add_argument("--catalogue", metavar="FILE", help="your cells: NetCDF or a table of x, y, member")
+    cells.add_argument(
+        "--detect-on", nargs="+", metavar="MAPS", help="search these maps, whose noise is independent"
+    )
+    cells.add_argument(
+        "--detection-depth",
+        type=float,
+        metavar="MM",
+        help="target depth to search (default: the shallowest where cells stand clear of the noise)",
+    )
+    cells.add_argument("--inflows", action="store_true", help="seek convergence, not divergence")
+    cells.add_argument(
+        "--band", type=_band, metavar="LOW:HIGH", help="band-pass in angular degree (default: 50:200)"
+    )
+    cells.add_argument(
+        "--threshold", type=float, metavar="N", help="least peak, in standard deviations (default: 2)"
+    )
+    cells.add_argument(
+        "--separation", type=float, metavar="MM", help="least distance between centres (default: 15)"
+    )
+    members = parser.add_argument_group("members of the average (default: one, of all cells)")
+    members.add_argument(
+        "--group-by",
+        metavar="WHAT",
+        help="file, member, time, latitude, size, strength, random, or another coordinate or column",
+    )
+    members.add_argument(
+        "--bins", type=_bins, metavar="N|EDGES", help="a number of equally filled bins, or edges: -30,0,30"
+    )
+    options.add_cluster(parser)
+
+
+def run(args: argparse.Namespace, console: Console) -> None:
+    from daskrecon.analysis.average import average
+    from daskrecon.io.save import check_output, save
+    from daskrecon.pipeline.members import expand
+
+    inputs = [*expand(args.maps), *(expand(args.detect_on) if args.detect_on else ()), args.catalogue]
+    check_output(args.output, overwrite=args.overwrite, inputs=inputs)
+    given = {name: getattr(args, name) for name in _PASSED_ON if getattr(args, name) is not None}
+    with options.cluster(args, console):
+        result = average(args.maps, progress=console.progress, **given)
+    save(result, args.output, overwrite=args.overwrite)
+    cells, members = result.sizes["cell"], result.sizes["member"]
+    found = f", found at {result.detection_depth:g} Mm," if args.catalogue is None else ""
+    counted = f"{cells:,} cell{'s' * (cells != 1)}{found} in {members:,} member{'s' * (members != 1)}"
+    console.say(f"Wrote {args.output}: {counted}.")
