@@ -1,0 +1,116 @@
+"""A result, or any other flow cube, as lazy arrays in one layout."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from daskrecon.errors import InputError, notify
+from daskrecon.io.datasets import NETCDF_LOCK, PathLike, open_dataset, reading
+from daskrecon.schema import axes
+from daskrecon.schema.maps import is_periodic
+from daskrecon.schema.stamp import check_stamp
+from daskrecon.schema.units import SPEED, unit_factor
+
+CUBE_DIMS = ("component", "depth", "y", "x")
+_DRAW_BYTES = 2**26  # the draws that one task holds
+
+
+@dataclass(frozen=True)
+class Cubes:
+    """Flows in m s-1 on ascending axes in Mm. Components that are not known are NaN."""
+
+    source: str
+    data: xr.Dataset  # the input on those axes, with all three components
+    flow: da.Array  # (member, component, depth, y, x), one member a chunk
+    draws: da.Array | None  # (member, draw, component, depth, y, x)
+    posterior: bool
+    known: str  # the components that some member may have
+    periodic: bool
+
+
+def read_cubes(result: xr.Dataset | xr.DataArray | PathLike) -> Cubes:
+    given = open_dataset(result) if isinstance(result, str | os.PathLike) else result
+    data = axes.as_dataset(given, "velocity", "result")
+    source = axes.source_of(data, "result")
+    _check_layout(data, source)
+    with NETCDF_LOCK, reading(source):
+        data = _on_standard_axes(data, source)
+        known = [c for c in data["component"].values if _may_be_recovered(data, c)]
+
+    draws, kind = None, ""
+    if "velocity_draws" in data:
+        kind = str(data["velocity_draws"].attrs.get("kind"))
+        if kind not in ("posterior", "noise") or set(data["velocity_draws"].dims) != {
+            "draw",
+            *data["velocity"].dims,
+        }:
+            raise InputError(
+                source,
+                f"velocity_draws has the dimensions {data['velocity_draws'].dims} and the kind {kind!r}",
+                "It needs 'draw' beside those of velocity, and the attribute kind: 'posterior' or 'noise'.",
+            )
+        if data.sizes["draw"] > 1:
+            draws = _lazy(data, "velocity_draws", source)
+        else:
+            notify(f"{source}: one draw gives no error bar, and is not used.")
+    flow = _lazy(data, "velocity", source)
+    periodic = bool(is_periodic(data, source))
+    return Cubes(source, data, flow, draws, kind == "posterior", "".join(known), periodic)
+
+
+def _check_layout(data: xr.Dataset, source: str) -> None:
+    dims = data["velocity"].dims if "velocity" in data else ()
+    if "target_depth" in dims:
+        raise InputError(source, "it holds maps, not a flow cube", "Run 'daskrecon reconstruct' on it first.")
+    if not dims or data.attrs.get("daskrecon_kind") == "result":
+        check_stamp(data, "result", source)
+    if set(dims) - {"member"} != set(CUBE_DIMS) or not data["velocity"].size:
+        raise InputError(
+            source,
+            f"velocity has the dimensions {dict(data['velocity'].sizes)}" if dims else "there is no velocity",
+            "It needs component, depth, y and x, and may have member. To keep an axis, select with a list.",
+        )
+    if data["velocity"].dtype.kind not in "fiu":
+        raise InputError(source, "velocity does not hold real numbers", "Store it as floating point.")
+
+
+def _on_standard_axes(data: xr.Dataset, source: str) -> xr.Dataset:
+    values: dict[str, Any] = {
+        "component": axes.components(data, "component", source),
+        "depth": axes.depths(data, "depth", source),
+        **{d: axes.lengths(data, d, source, degrees=True) for d in "yx"},
+    }
+    data = data.assign_coords(axes.coordinates(**values))
+    data = data.isel({name: axes.ascending(points) for name, points in values.items()})
+    for name in "yx":
+        axes.check_even(data[name].values, name, source)
+    return data
+
+
+def _may_be_recovered(data: xr.Dataset, component: str) -> bool:
+    """To look into a lazy result would run the reconstruction, so there it is left to the NaN."""
+    if "recovered" not in data or data["recovered"].chunks is not None:
+        return True
+    return bool(data["recovered"].sel(component=component).values.any())
+
+
+def by_member(variable: xr.DataArray | xr.Variable, **chunks: int) -> Any:
+    """`variable` in chunks of one member, whole along the axes that `chunks` does not name."""
+    return variable.chunk({d: chunks.get(str(d), 1 if d == "member" else -1) for d in variable.dims})
+
+
+def _lazy(data: xr.Dataset, name: str, source: str) -> da.Array:
+    units = data[name].attrs.get("units", data["velocity"].attrs.get("units"))
+    factor = unit_factor(units, SPEED, name, source)
+    batch = max(_DRAW_BYTES // (4 * int(np.prod([data.sizes[d] for d in CUBE_DIMS]))), 1)
+    flow = by_member(data[name].reset_coords(drop=True), draw=batch)
+    flow = flow if factor == 1 else flow * factor
+    if "recovered" in data:
+        flow = flow.where(by_member(data["recovered"].reset_coords(drop=True)).astype(bool))
+    flow = by_member(flow.reindex(component=list(axes.COMPONENTS)), draw=batch)
+    flow = flow if "member" in flow.dims else flow.expand_dims("member")
+    return flow.transpose("member", ..., *CUBE_DIMS).data

@@ -1,0 +1,92 @@
+"""The derived quantities: what each one needs, and the Dask graph of its value and error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from daskrecon.analysis.cubes import CUBE_DIMS, Cubes
+from daskrecon.numerics import flow_quantities as of
+from daskrecon.numerics import propagation
+from daskrecon.schema.units import SPEED
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    function: Callable[..., Array]  # of a flow and its box
+    dims: tuple[str, ...]
+    units: str  # {} stands for the unit of the density
+    long_name: str
+    needs: str  # the components without which no part of it is known
+    vertical: bool = False  # whether it also needs a derivative in depth
+    quadratic: bool = False
+
+
+_CUBE, _RINGS, _TENSOR = CUBE_DIMS[1:], ("depth", "radius"), ("component", "other_component", "depth")
+QUANTITIES = {
+    quantity.function.__name__: quantity
+    for quantity in [
+        Quantity(of.divergence, _CUBE, "s-1", "divergence", "xyz", True),
+        Quantity(of.horizontal_divergence, _CUBE, "s-1", "horizontal divergence", "xy"),
+        Quantity(of.vorticity, CUBE_DIMS, "s-1", "vorticity", "xy"),
+        Quantity(of.kinetic_helicity, _CUBE, "m s-2", "kinetic helicity", "xyz", True, True),
+        Quantity(of.mean_kinetic_helicity, ("depth",), "m s-2", "mean kinetic helicity", "xyz", True, True),
+        Quantity(of.reynolds_stress, _TENSOR, "m2 s-2", "Reynolds stress per unit density", "", False, True),
+        Quantity(of.mass_flux, CUBE_DIMS, "{} m s-1", "mass flux", ""),
+        Quantity(of.mass_flux_divergence, _CUBE, "{} s-1", "divergence of the mass flux", "xyz", True),
+        Quantity(of.radial_flow, _RINGS, SPEED, "radial flow, positive outward", "xy"),
+        Quantity(of.tangential_flow, _RINGS, SPEED, "tangential flow, anticlockwise from above", "xy"),
+        Quantity(of.vertical_flow, _RINGS, SPEED, "vertical flow, positive upward", "z"),
+    ]
+}
+
+
+def _value(quantity: Quantity, box: of.Box, flow: Array) -> Array:
+    return quantity.function(flow[0].astype(float), box)[None].astype(np.float32)
+
+
+def _moments(quantity: Quantity, box: of.Box, flow: Array, draws: Array) -> Array:
+    function = partial(quantity.function, box=box)
+    return propagation.moments(function, flow[0].astype(float), draws[0], quantity.quadratic)[None, None]
+
+
+def _estimate(count: int, posterior: bool, value: Array, sums: Array) -> Array:
+    return propagation.estimate(value[0], sums[0], count, posterior)[None].astype(np.float32)
+
+
+def _error(count: int, posterior: bool, sums: Array) -> Array:
+    return propagation.error(sums[0], count, posterior)[None].astype(np.float32)
+
+
+def propagated(
+    quantity: Quantity, cubes: Cubes, box: of.Box, shape: list[int]
+) -> tuple[da.Array, da.Array | None]:
+    """A quantity and its error, (member, ...). A task holds one member and at most one batch of its draws."""
+    own = "ABCD"[: len(shape)]  # index letters of the quantity; m is the member, d the draw, s the moment
+    lengths = dict(zip(own, shape, strict=True))
+
+    def blocks(function: Any, index: str, *arguments: Any, dtype: type = np.float32, **options: Any) -> Any:
+        meta: Array = np.empty((0,) * len(index), dtype)
+        return da.blockwise(function, index, *arguments, concatenate=True, meta=meta, **options)
+
+    value = blocks(partial(_value, quantity, box), f"m{own}", cubes.flow, "mczyx", new_axes=lengths)
+    if cubes.draws is None:
+        return value, None
+    sums = blocks(
+        partial(_moments, quantity, box),
+        f"mds{own}",
+        *(cubes.flow, "mczyx", cubes.draws, "mdczyx"),
+        dtype=float,
+        new_axes={"s": 3 if quantity.quadratic else 1, **lengths},
+        adjust_chunks={"d": 1},
+    ).sum(axis=1, split_every=2)
+    kind = (cubes.draws.shape[1], cubes.posterior)
+    if quantity.quadratic:
+        value = blocks(partial(_estimate, *kind), f"m{own}", value, f"m{own}", sums, f"ms{own}")
+    return value, blocks(partial(_error, *kind), f"m{own}", sums, f"ms{own}")
