@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import psutil
+
 DASK = (sys.executable, "-m", "dask")
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0")
 
@@ -124,3 +126,16 @@ def running_cluster(
         yield cluster
     finally:
         cluster.stop()
+
+
+def listening_hosts(process):
+    """Every address on which a `psutil.Process` or its descendants listen."""
+    family = [process, *process.children(recursive=True)]
+    return {c.laddr.ip for p in family if is_alive(p) for c in p.net_connections() if c.status == "LISTEN"}
+
+
+def is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

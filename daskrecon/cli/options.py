@@ -13,7 +13,9 @@ def add_output(parser: argparse.ArgumentParser, what: str) -> None:
 
 
 def add_cluster(parser: argparse.ArgumentParser) -> None:
-    where = parser.add_argument_group("where to run (default: threads of this process)")
+    where = parser.add_argument_group(
+        "where to run (default: the scheduler-address in Dask's configuration, or else threads)"
+    )
     one_of = where.add_mutually_exclusive_group()
     one_of.add_argument("--workers", type=int, metavar="N", help="start N worker processes on loopback")
     one_of.add_argument(
@@ -27,7 +29,8 @@ def cluster(args: argparse.Namespace, console: Console) -> Iterator[None]:
     """Make the cluster that the options ask for Dask's default, for the length of the block."""
     from daskrecon.pipeline.clusters import connect
 
-    with connect(workers=args.workers, scheduler=args.scheduler, cluster=args.cluster) as client:
+    where = {"workers": args.workers, "scheduler": args.scheduler, "cluster": args.cluster}
+    with connect(**where, say=console.say) as client:
         if client is not None and client.dashboard_link:
             console.say(f"Dashboard: {client.dashboard_link}")
         yield
