@@ -95,15 +95,26 @@ def _trimmed(row: list[str]) -> list[str]:
     return row[: max((i + 1 for i, cell in enumerate(row) if cell), default=0)]
 
 
-def _read_heading(cell: str, columns: Sequence[Column]) -> tuple[Column, str, str] | None:
-    """The column, alias and unit in ``Depth [Mm]``, ``depth (km)``, ``depth_km`` or ``depth in km``."""
-    known = [(alias, column) for column in columns for alias in (column.name, *column.aliases)]
-    for alias, column in sorted(known, key=lambda pair: -len(pair[0])):
-        name = alias.replace("_", r"[\s_-]*")
-        match = re.fullmatch(rf"{name}(?:[\s_]*[\[(](.*)[\])]|[\s_/,]+(?:in\s+)?(.+))?", cell, re.I)
-        if match and (not match[2] or is_unit(match[2])):
-            return column, alias, (match[1] or match[2] or "").strip().removeprefix("in ")
-    return None
+def _units_in(cell: str, alias: str) -> str | None:
+    """The unit in ``Depth [Mm]``, ``depth (km)``, ``depth_km`` or ``depth in km``; None for another name."""
+    name = alias.replace("_", r"[\s_-]*")
+    match = re.fullmatch(rf"{name}(?:[\s_]*[\[(](.*)[\])]|[\s_/,]+(?:in\s+)?(.+))?", cell, re.I)
+    if not match or (match[2] and not is_unit(match[2])):
+        return None
+    return (match[1] or match[2] or "").strip().removeprefix("in ")
+
+
+def _read_headings(names: list[str], columns: Sequence[Column]) -> dict[str, list[_Heading]]:
+    """The cells that name each column. The first alias that any cell has wins, so depth beats z."""
+    found: dict[str, list[_Heading]] = {}
+    for column in columns:
+        taken = {heading.position for headings in found.values() for heading in headings}
+        for alias in (column.name, *column.aliases):
+            units = {i: _units_in(name, alias) for i, name in enumerate(names) if i not in taken}
+            if headings := [_Heading(i, alias, unit) for i, unit in units.items() if unit is not None]:
+                found[column.name] = headings
+                break
+    return found
 
 
 def _find_header(
@@ -113,17 +124,15 @@ def _find_header(
     for line in reversed(above):
         for candidate in dict.fromkeys((separator, " " if separator == "\t" else separator)):
             names = _trimmed(cells.split(line.text, candidate))
-            names = [name for name in names if name] if "\t\t" in line.text else names
-            found = [(i, *match) for i, name in enumerate(names) if (match := _read_heading(name, columns))]
-            headings = {column.name: _Heading(i, alias, units) for i, column, alias, units in found}
-            if any(column.required and column.name not in headings for column in columns):
+            names = [name for name in names if name] if "\t\t" in line.text.strip() else names
+            found = _read_headings(names, columns)
+            if any(column.required and column.name not in found for column in columns):
                 continue
             if line.comment and candidate == " " and len(names) > 2 * len(found):
                 continue  # a sentence that mentions the columns
-            if len(headings) < len(found):
-                twice = next(c.name for i, c, _, _ in found if headings[c.name].position != i)
-                raise InputError(source, f"line {line.number} has two columns for {twice}", "Keep one.")
-            return (line.number, names), headings
+            if twice := [name for name, headings in found.items() if len(headings) > 1]:
+                raise InputError(source, f"line {line.number} has two columns for {twice[0]}", "Keep one.")
+            return (line.number, names), {name: headings[0] for name, headings in found.items()}
     return None
 
 
@@ -146,7 +155,7 @@ def _bare_headings(
     for line in above[-2:]:
         names = _trimmed(cells.split(line.text, separator))
         # Under headings such as "radius, rho", the columns are not what their order suggests.
-        if len(names) == count and (not line.comment or any(_read_heading(n, columns) for n in names)):
+        if len(names) == count and (not line.comment or _read_headings(names, columns)):
             raise InputError(source, f"line {line.number} names the columns {names[:8]}", remedy)
     order = next((order for order in bare if len(order) == count), None)
     if order is None:
@@ -208,7 +217,7 @@ def read_density_table(path: PathLike) -> xr.Dataset:
 def read_spectra_table(path: PathLike) -> xr.Dataset:
     """``noise_power``, ``signal_power`` or both, on ``k``; values as written."""
     columns = [
-        Column("k", ("wavenumber", "wave_number", "k_h")),
+        Column("k", ("wave_number",)),
         Column("noise_power", ("noise",), required=False),
         Column("signal_power", ("signal",), required=False),
     ]

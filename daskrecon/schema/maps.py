@@ -1,7 +1,5 @@
 """Tomographic maps in any ordinary layout, turned into the one that the program uses."""
 
-import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,69 +7,23 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskrecon.errors import InputError, notify
-from daskrecon.schema import axes, limits
+from daskrecon.schema import axes
+from daskrecon.schema.map_layout import MAP_DIMS, MapsLayout, find_axes, find_sigma, find_velocity, float_type
 from daskrecon.schema.stamp import check_stamp, stamp
-from daskrecon.schema.units import SPEED, unit_factor
+from daskrecon.schema.units import DEGREE, is_degree
 
-MAP_DIMS = ("target_depth", "component", "y", "x")
-_ALIASES = {
-    "member": ("member", "time"),
-    "target_depth": ("target_depth", *axes.DEPTH_NAMES),
-    "component": ("component",),
-    "y": ("y", "latitude", "lat"),
-    "x": ("x", "longitude", "lon"),
-}
+__all__ = [
+    "MAP_DIMS",
+    "MapsLayout",
+    "check_pixels",
+    "check_sigma",
+    "inspect_maps",
+    "is_periodic",
+    "standard_maps",
+]
+
 _CARRIED_ATTRIBUTES = ("assumed_kernels",)
 _TOO_FAST = 3e8  # m s-1; only a fill value is faster than light
-
-
-@dataclass(frozen=True)
-class Field:
-    """Where a quantity is in a file: one variable, or one for each component, with their unit factors."""
-
-    names: tuple[str, ...]
-    factors: tuple[float, ...]
-    split: bool
-
-
-@dataclass(frozen=True)
-class MapsLayout:
-    """How one file stores its maps. It is small, so it can travel to a worker in place of the data."""
-
-    source: str
-    dims: dict[str, str]  # our name -> the file's
-    order: dict[str, Any]  # our name -> the indexer that sorts that axis
-    velocity: Field
-    mask: str | None
-
-    def arrange(self, raw: xr.Dataset, field: Field, member: int | None = None) -> xr.Variable:
-        """A quantity in our units, dimension names and order; lazy if `raw` is chunked."""
-        parts = []
-        for name, factor in zip(field.names, field.factors, strict=True):
-            part = self._renamed(raw.variables[name], member)
-            parts.append(part if factor == 1 else part * factor)
-        variable = xr.Variable.concat(parts, "component") if field.split else parts[0]
-        sorting = {d: i for d, i in self.order.items() if d in variable.dims}
-        if field.split:
-            del sorting["component"]
-        return variable.isel(sorting).transpose("member", *MAP_DIMS, missing_dims="ignore")
-
-    def _renamed(self, variable: xr.Variable, member: int | None) -> xr.Variable:
-        ours = {theirs: name for name, theirs in self.dims.items()}
-        picked: dict[Any, int] = {d: 0 for d in variable.dims if d not in ours}
-        if member is not None and self.dims.get("member") in variable.dims:
-            picked[self.dims["member"]] = member
-        variable = variable.isel(picked)
-        return xr.Variable([ours[str(d)] for d in variable.dims], variable.data)
-
-    def maps(self, raw: xr.Dataset, member: int | None = None) -> xr.Variable:
-        """The velocity as ([member,] target_depth, component, y, x), in m s-1."""
-        variable = self.arrange(raw, self.velocity, member)
-        lead = ("member",) if "member" in variable.dims else ()
-        return variable.set_dims((*lead, *MAP_DIMS))
-
-    def carried_mask(self, raw: xr.Dataset, member: int | None = None) -> xr.Variable | None:
-        return self.arrange(raw, Field((self.mask,), (1.0,), False), member) if self.mask else None
 
 
 def inspect_maps(raw: xr.Dataset, *, need_sigma: bool = True) -> tuple[MapsLayout, xr.Dataset]:
@@ -81,24 +33,24 @@ def inspect_maps(raw: xr.Dataset, *, need_sigma: bool = True) -> tuple[MapsLayou
     """
     source = axes.source_of(raw, "maps")
     check_stamp(raw, "maps", source)
-    velocity, split_labels = _find_field(raw, "velocity", "", source)
-    if velocity is None:
-        hint = "It holds kernels: are the files swapped?" if axes.find(raw, "kernel") else ""
-        raise InputError(
-            source,
-            f"there is no variable 'velocity', nor vx, vy, vz (found: {', '.join(map(str, raw)) or 'none'})",
-            hint or "Rename the maps, or write them with 'daskrecon convert'.",
-        )
-    dims = _find_dims(raw, velocity, source)
+    velocity, split_labels = find_velocity(raw, source)
+    dims, names = find_axes(raw, velocity, source)
     values: dict[str, Any] = {
-        "target_depth": axes.depths(raw, dims["target_depth"], source),
-        "component": split_labels or axes.components(raw, dims["component"], source),
-        **{d: axes.lengths(raw, dims[d], source, degrees=True) for d in "yx"},
+        "target_depth": axes.depths(raw, names["target_depth"], source),
+        "component": split_labels or axes.components(raw, names["component"], source),
+        **{d: axes.lengths(raw, names[d], source, degrees=True) for d in "yx"},
     }
+    if names["x"].lower() != "x" and is_degree(raw.variables[names["x"]].attrs.get("units")):
+        values["x"] = _along_the_equator(values["x"], values["y"], source)
     order = {d: axes.ascending(v) for d, v in values.items()}
     values = {d: np.asarray(v)[order[d]] for d, v in values.items()}
     for name in "yx":
         axes.check_even(values[name], name, source)
+    # Under another name, `axes.depths` allows the fine steps of a kernel's grid.
+    if (close := values["target_depth"][1:][np.diff(values["target_depth"]) < axes.DEPTH_TOLERANCE]).size:
+        raise InputError(
+            source, f"the depth {close[0]:g} Mm is repeated", "Keep one of each, or average them."
+        )
     layout = MapsLayout(source, dims, order, velocity, _find_mask(raw, dims, source))
     attributes = {name: raw.attrs[name] for name in _CARRIED_ATTRIBUTES if name in raw.attrs}
     header = xr.Dataset(
@@ -124,8 +76,7 @@ def standard_maps(data: xr.Dataset, *, need_sigma: bool = True) -> xr.Dataset:
 
 def check_pixels(values: NDArray[Any], source: object) -> NDArray[np.floating]:
     """One member's maps as native floats, or a refusal if they cannot be flows."""
-    single = values.dtype.kind == "f" and values.dtype.itemsize <= 4
-    values = np.ascontiguousarray(values, dtype=np.float32 if single else np.float64)
+    values = np.ascontiguousarray(values, dtype=float_type(values.dtype))
     peak = max(np.fmax.reduce(values, axis=None), -np.fmin.reduce(values, axis=None))
     if np.isnan(peak):
         raise InputError(source, "the maps are all gaps (NaN)", "Leave them out, or check their fill value.")
@@ -143,78 +94,15 @@ def is_periodic(data: xr.Dataset, source: object) -> int:
     raise InputError(source, f"the attribute periodic is {text!r}", "Set it to 1 for a periodic box, else 0.")
 
 
-def _find_field(raw: xr.Dataset, name: str, prefix: str, source: str) -> tuple[Field | None, list[str]]:
-    """The variable `name`, or else its components as variables such as ``vx`` or ``sigma_x``."""
-    labels: list[str] = []
-    if whole := axes.find(raw.variables, name):
-        names = [whole]
-    else:
-        pairs = sorted(
-            (component, str(variable))
-            for variable in raw.data_vars
-            if (rest := re.fullmatch(f"{prefix}_?(.+)", str(variable).lower()))
-            and (component := axes.component_of(rest[1]))
+def _along_the_equator(x: NDArray[np.float64], y: NDArray[np.float64], source: str) -> NDArray[np.float64]:
+    """Longitudes in Mm, continued where they pass from 360 to 0 degrees."""
+    latitude = np.abs(y).max() / DEGREE
+    if 20 < latitude <= 90:
+        notify(
+            f"{source}: a degree of longitude is taken as {DEGREE:.2f} Mm, but at latitude {latitude:.0f} "
+            f"it is {1 - np.cos(np.radians(latitude)):.0%} shorter; remap the patch about its own centre."
         )
-        labels, names = [c for c, _ in pairs], [variable for _, variable in pairs]
-    if not names:
-        return None, []
-    if len(set(labels)) < len(labels) or len({frozenset(raw.variables[n].dims) for n in names}) > 1:
-        raise InputError(
-            source, f"{', '.join(names)} clash", "Keep one variable for each component, all on the same axes."
-        )
-    for variable in names:
-        if raw.variables[variable].dtype.kind not in "fiu":
-            raise InputError(source, f"{variable} does not hold real numbers", "Store it as floating point.")
-    units = [raw.variables[n].attrs.get("units") for n in names]
-    if prefix and not any(units):
-        units = [_velocity_units(raw, name, source)] * len(names)
-    factors = tuple(unit_factor(u, SPEED, n, source) for u, n in zip(units, names, strict=True))
-    return Field(tuple(names), factors, bool(labels)), labels
-
-
-def _velocity_units(raw: xr.Dataset, name: str, source: str) -> object:
-    """A noise level without units is far more likely in the maps' unit than in ours."""
-    velocity = next(v for v in raw.variables if str(v).lower() == "velocity" or _is_split_map(raw, v))
-    units = raw.variables[velocity].attrs.get("units")
-    if units:
-        notify(f"{source}: {name} has no units; assuming those of the maps, {units}.")
-    return units
-
-
-def _is_split_map(raw: xr.Dataset, name: object) -> bool:
-    return name in raw.data_vars and axes.component_of(name) is not None
-
-
-def _find_dims(raw: xr.Dataset, velocity: Field, source: str) -> dict[str, str]:
-    sizes = raw.variables[velocity.names[0]].sizes
-    scalars = [name for name, variable in raw.variables.items() if variable.ndim == 0]
-    dims = {}
-    for name, aliases in _ALIASES.items():
-        found = axes.find(sizes, *aliases)
-        if not found and name in ("target_depth", "component"):
-            found = axes.find(scalars, *aliases)
-        if found:
-            dims[name] = found
-    if velocity.split:
-        dims.pop("component", None)
-    absent = [d for d in MAP_DIMS if d not in dims and not (d == "component" and velocity.split)]
-    unknown = [str(d) for d, size in sizes.items() if d not in dims.values() and size != 1]
-    if absent or unknown or 0 in sizes.values():
-        raise InputError(
-            source,
-            f"the maps have the dimensions {dict(sizes)}",
-            "They need target_depth, component, y and x, and may have member or time. None may be empty.",
-        )
-    for name, limit, what in [
-        ("x", limits.MAX_PIXELS, "pixels along x"),
-        ("y", limits.MAX_PIXELS, "pixels along y"),
-        ("target_depth", limits.MAX_TARGET_DEPTHS, "target depths"),
-        ("member", limits.MAX_MEMBERS, "members"),
-    ]:
-        limits.check_size(sizes.get(dims.get(name), 1), limit, what, source)
-    if velocity.split and (own := axes.find(raw.dims, "component")):
-        dims["component"] = own  # of sigma alone
-    return dims
+    return np.unwrap(x, period=360 * DEGREE) if np.abs(np.diff(x)).max(initial=0) > 300 * DEGREE else x
 
 
 def _find_mask(raw: xr.Dataset, dims: dict[str, str], source: str) -> str | None:
@@ -233,7 +121,9 @@ def _member_coordinates(raw: xr.Dataset, dim: str | None, source: str) -> dict[s
     """Labels of the members, and whatever else describes each of them: time, latitude, cell count."""
     reserved = {*MAP_DIMS, *axes.DEPTH_NAMES, "member", "mask", "velocity"}
     found = {
-        str(name): xr.Variable(("member",) * v.ndim, v.to_base_variable().compute(scheduler="synchronous").values, v.attrs)
+        str(name): xr.Variable(
+            ("member",) * v.ndim, v.to_base_variable().compute(scheduler="synchronous").values, v.attrs
+        )
         for name, v in raw.variables.items()
         if v.dims in ((), (dim,))
         and str(name).lower() not in reserved
@@ -241,7 +131,12 @@ def _member_coordinates(raw: xr.Dataset, dim: str | None, source: str) -> dict[s
     }
     if dim is None:
         return found
-    labels = raw.variables[dim].values if dim in raw.variables else np.arange(raw.sizes[dim])
+    name = (
+        dim
+        if dim in raw.variables
+        else axes.find((k for k, v in raw.variables.items() if v.dims == (dim,)), "member")
+    )
+    labels = raw.variables[name].values if name else np.arange(raw.sizes[dim])
     if labels.dtype.kind in "OST":
         labels = np.array([v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in labels])
     if np.unique(labels).size < labels.size:
@@ -251,7 +146,7 @@ def _member_coordinates(raw: xr.Dataset, dim: str | None, source: str) -> dict[s
 
 def _read_sigma(raw: xr.Dataset, layout: MapsLayout, header: xr.Dataset, needed: bool) -> xr.Variable | None:
     source = layout.source
-    field, labels = _find_field(raw, "sigma", "sigma", source)
+    field, labels = find_sigma(raw, layout.velocity, source)
     if field is None:
         if needed:
             raise InputError(
@@ -260,7 +155,7 @@ def _read_sigma(raw: xr.Dataset, layout: MapsLayout, header: xr.Dataset, needed:
                 "Add the RMS noise of each map, on target_depth and component.",
             )
         return None
-    allowed = {layout.dims.get(d) for d in ("member", "target_depth", "component")}
+    allowed = {layout.dims.get(d) for d in ("member", "target_depth", "component")[: 3 - field.split]}
     if any(size > 1 and d not in allowed for d, size in raw.variables[field.names[0]].sizes.items()):
         raise InputError(
             source,

@@ -8,11 +8,13 @@ from typing import Any
 from daskrecon.errors import InputError, notify
 
 SOLAR_RADIUS = 696.0  # Mm
+DEGREE = math.radians(SOLAR_RADIUS)  # Mm along a great circle
 LENGTH, SPEED, WAVENUMBER, KERNEL = "Mm", "m s-1", "rad Mm-1", "Mm-3"
 
 _WORD = re.compile(r"[A-Za-z_]+")
 _BARE_EXPONENT = re.compile(r"(?<=[A-Za-z])\s*(?:\^|\*\*)?\s*[({]?([-+]?\d+)[)}]?")
-_TYPOGRAPHY = str.maketrans("⁻−¹²³·°", "--123 \0", "$")
+_SCALE = re.compile(r"(?:1[eE]|10\^|10\*\*)[({]?([-+]?\d{1,2})[)}]?[ *]+")
+_TYPOGRAPHY = str.maketrans("⁻−¹²³·\xa0", "--123  ", "$")
 _SHOUTED = {"KM": "km", "Km": "km", "CM": "cm", "M": "m", "S": "s", "H": "h"}
 
 
@@ -27,7 +29,7 @@ def _registry() -> Any:
 
 def _spelled_for_pint(units: str) -> str:
     """Rewrite CF, FITS and typeset spellings: ``KM.S-1``, ``m s^{-1}``, ``Degrees``."""
-    text = units.translate(_TYPOGRAPHY).replace("\0", "degree").strip(" []")
+    text = units.translate(_TYPOGRAPHY).replace("°", "degree").strip(" []")
     text = re.sub(r"(?i)heliographic|_(east|north)\b", "", text)
     text = re.sub(r"(?i)(?<=m)_s$|_per_s$", "/s", text)
     text = re.sub(r"(?i)(?<=g)_(?=c?m)|(?<=rad)_|_per_", "/", text)
@@ -37,13 +39,16 @@ def _spelled_for_pint(units: str) -> str:
 
 
 def _quantity(units: str) -> Any:
-    # Pint evaluates arithmetic, and a tower of powers would never finish.
-    if len(units) > 60 or re.search(r"\d[\s)]*(\^|\*\*)", units):
+    scale = _SCALE.match(units)
+    rest = units[scale.end() :] if scale else units
+    # Pint evaluates arithmetic, so a tower of powers would never finish; and it reads 1,5 as 15.
+    if len(units) > 60 or re.search(r"\d[\s)]*(\^|\*\*|,)", rest) or not re.search(r"[^\W\d]|°", rest):
         return None
     try:
-        return _registry().Quantity(_spelled_for_pint(units))
+        quantity = _registry().Quantity(_spelled_for_pint(rest))
     except Exception:  # Pint's parser raises a dozen unrelated types.
         return None
+    return quantity * 10.0 ** int(scale[1]) if scale else quantity
 
 
 @cache
@@ -52,7 +57,7 @@ def _convert(units: str, target: str, degrees: bool) -> float | None:
         quantity = _quantity(units)
         names = str(quantity.units)
         if degrees and names == "degree":
-            return float(quantity.magnitude) * math.radians(SOLAR_RADIUS)
+            return float(quantity.magnitude) * DEGREE
         factor = float(quantity.to(_spelled_for_pint(target)).magnitude)
     except Exception:  # Pint's parser raises a dozen unrelated types.
         return None
@@ -65,13 +70,24 @@ def is_unit(text: str) -> bool:
     return text.strip("[] ").lower() in ("cgs", "si") or _quantity(text) is not None
 
 
+def is_degree(units: object) -> bool:
+    return str(getattr(_quantity(unit_text(units)), "units", "")) == "degree"
+
+
+def unit_text(units: object) -> str:
+    """An attribute of any type as text, which is empty if there is no unit."""
+    if isinstance(units, bytes):
+        return units.decode(errors="replace").strip(" \0")
+    return "" if units is None else str(units).strip(" \t\n\0")
+
+
 def unit_factor(units: object, target: str, name: str, source: object, *, degrees: bool = False) -> float:
     """The number that turns values of `name` in `units` into values in `target`.
 
     Missing units are taken to be `target`, with a warning. With `degrees`, a heliographic degree
     is accepted as a length: an arc of a great circle of radius 696 Mm.
     """
-    text = (units.decode(errors="replace") if isinstance(units, bytes) else str(units or "")).strip()
+    text = unit_text(units)
     if not text:
         notify(f"{source}: {name} has no units; assuming {target}.")
         return 1.0

@@ -1,0 +1,144 @@
+"""Turn FITS, MATLAB, IDL or NumPy files into maps or kernels, or a result into FITS."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from daskrecon.cli.console import Console
+from daskrecon.errors import InputError, collect_notices
+
+# Each is an argument of `daskrecon.convert`: its placeholder and its help.
+_OPTIONS = {
+    "variable": ("NAMES", "the arrays to take from each file, such as vx,vy,vz"),
+    "axes": ("NAMES", "the axes in the order of the listed shape, such as x,y,target_depth,component"),
+    "components": ("LABELS", "of the component axis or of the files, such as x,y,z; x,y,-z if z points down"),
+    "target_depths": ("MM", "one for each layer: 1,3,5 or START:STOP:STEP or a table"),
+    "depths": ("MM", "the kernels' own depths; for maps, the same as --target-depths"),
+    "layers": ("LIST", "the layers to keep, counted from 1, such as 1:8"),
+    "pixel": ("SIZE", "the pixel size, such as 1.4 (Mm) or 0.12deg; X,Y if they differ"),
+    "origin": ("PIXEL", "the pixel at x = y = 0, counted from 1; 1 for kernels in FFT order"),
+    "units": ("UNIT", "the unit of the values, such as km/s"),
+    "length_units": ("UNIT", "the unit of lengths that have none"),
+    "sigma": ("NOISE", "RMS noise in m/s: one number, one for each target depth, or a table"),
+}
+_FLAGS = ("kind", "fill_value", "periodic", "members")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="*", metavar="FILE", help="the files to read, or quoted patterns")
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="OUT",
+        help="OUT.nc or OUT.zarr, or OUT.fits for a result; without it, list FILE",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace OUT once the new one is whole")
+    parser.add_argument(
+        "--gaussian-kernels",
+        metavar="TABLE",
+        help="write assumed kernels from a table of depth, horizontal_fwhm and vertical_fwhm",
+    )
+    missing = parser.add_argument_group("what the files do not say")
+    missing.add_argument(
+        "--kind", choices=("maps", "kernels"), help="default: maps, unless an array is called kernel"
+    )
+    for name, (placeholder, text) in _OPTIONS.items():
+        missing.add_argument(f"--{name.replace('_', '-')}", metavar=placeholder, help=text)
+    missing.add_argument("--fill-value", type=float, metavar="N", help="the number that marks a gap")
+    missing.add_argument(
+        "--periodic", action=argparse.BooleanOptionalAction, help="the maps are a periodic box"
+    )
+    missing.add_argument(
+        "--members",
+        action="store_true",
+        default=None,
+        help="the files are different times or places, not depths",
+    )
+
+
+def run(args: argparse.Namespace, console: Console) -> None:
+    from daskrecon.io.save import check_output
+    from daskrecon.pipeline.members import expand
+
+    options = {name: value for name in (*_OPTIONS, *_FLAGS) if (value := getattr(args, name)) is not None}
+    if bool(args.files) == bool(args.gaussian_kernels):
+        raise InputError("convert", "it needs files, or else --gaussian-kernels", "Give one of the two.")
+    files = expand(args.files) if args.files else []
+    if args.output:
+        check_output(
+            args.output, overwrite=args.overwrite, inputs=[*files, args.gaussian_kernels, *options.values()]
+        )
+    to_fits = Path(args.output or "").suffix.lower() in (".fits", ".fit", ".fts")
+    if to_fits:
+        _export(files, options, args, console)
+    elif args.output and Path(args.output).suffix.lower() in (".gz", ".fz", ".mat", ".sav", ".npy", ".npz"):
+        raise InputError(
+            args.output, "that format is read but not written", "End the name in .nc, .zarr or .fits."
+        )
+    elif files:
+        _convert(files, options, args, console)
+    else:
+        _assume_kernels(options, args, console)
+
+
+def _refuse_others(options: dict[str, Any], allowed: tuple[str, ...], task: str) -> None:
+    if name := next((name for name in options if name not in allowed), None):
+        raise InputError(f"--{name.replace('_', '-')}", f"it has no meaning for {task}", "Leave it out.")
+
+
+def _export(files: list[str], options: dict[str, Any], args: argparse.Namespace, console: Console) -> None:
+    from daskrecon.io.export import export_fits
+
+    _refuse_others(options, (), "an export to FITS")
+    if len(files) != 1:
+        raise InputError(
+            args.output, "a FITS file is written from one result", "Name one, or write to OUT.nc."
+        )
+    export_fits(files[0], args.output, overwrite=args.overwrite)
+    console.say(f"Wrote {args.output}")
+
+
+def _convert(files: list[str], options: dict[str, Any], args: argparse.Namespace, console: Console) -> None:
+    from daskrecon.io.convert import convert
+    from daskrecon.io.formats.detect import describe, read_contents
+
+    shown = files[:3] if args.output else files
+    with collect_notices(muted=True):
+        listing = [line for path in shown for line in describe(read_contents(path))]
+    console.say("\n".join(listing + [f"and {len(files) - len(shown)} more files"] * (shown != files)))
+    if args.output or options:
+        data = convert(files, **options)
+        console.say("\n".join(json.loads(data.attrs["sources"])))
+        _finish(data, args, console)
+
+
+def _assume_kernels(options: dict[str, Any], args: argparse.Namespace, console: Console) -> None:
+    import daskrecon
+    from daskrecon.io.convert import pixel_size
+    from daskrecon.io.layer_tables import read_depths, read_widths
+
+    _refuse_others(options, ("pixel", "depths"), "Gaussian kernels")
+    grid: dict[str, Any] = {}
+    if pixel := pixel_size(args.pixel, None):
+        grid["pixel"] = min(map(abs, pixel))
+    if args.depths:
+        grid["depths"] = read_depths(args.depths, "--depths")
+    kernels = daskrecon.gaussian_kernels(**read_widths(args.gaussian_kernels), **grid)
+    _finish(kernels, args, console)
+    console.say("These kernels are assumed, and every result from them is marked so.")
+
+
+def _finish(data: Any, args: argparse.Namespace, console: Console) -> None:
+    from daskrecon.io.save import save
+    from daskrecon.schema.axes import listed, spacing
+
+    components = ", ".join(data.component.values)
+    pixel = f"{spacing(data.x.values):.4g} x {spacing(data.y.values):.4g}"
+    summary = (
+        f"{data.attrs['daskrecon_kind']} of {components} at {listed(data.target_depth)} Mm, "
+        f"{data.x.size} x {data.y.size} pixels of {pixel} Mm"
+    )
+    if args.output:
+        save(data, args.output, overwrite=args.overwrite)
+    console.say(f"Wrote {args.output}: {summary}" if args.output else f"With -o, this writes {summary}")

@@ -1,0 +1,138 @@
+"""Put the converted arrays together as standard maps or kernels."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskrecon.errors import InputError, notify
+from daskrecon.io.conversion import extras, placing, stacking
+from daskrecon.io.conversion.placing import Geometry
+from daskrecon.io.conversion.stacking import Piece
+from daskrecon.io.formats.stored import Stored
+from daskrecon.io.layer_tables import Numbers, read_sigma
+from daskrecon.schema import axes as schema
+from daskrecon.schema import limits
+from daskrecon.schema.map_layout import points_down
+from daskrecon.schema.maps import check_pixels, check_sigma, is_periodic
+from daskrecon.schema.units import KERNEL, SPEED, unit_factor
+
+
+def place_grid(
+    piece: Piece, geometry: Geometry, depths: NDArray[np.float64] | None, units: str | None
+) -> None:
+    part = piece.part
+    for dim in "yx":
+        piece.at[dim] = placing.horizontal(part, dim, piece.dims[dim], geometry)
+        schema.check_even(np.sort(piece.at[dim]), dim, part)
+    if "member" in piece.dims:
+        labels = placing.stored_coordinate(part, "member", piece.dims["member"], geometry)
+        piece.at["member"] = np.arange(piece.length("member")) if labels is None else labels.values
+    if "depth" in piece.dims:
+        if depths is not None and depths.size != piece.length("depth"):
+            raise InputError(
+                part,
+                f"it has {piece.length('depth')} depths, and --depths gives {depths.size}",
+                "Give one for each, or check --axes.",
+            )
+        piece.at["depth"] = (
+            placing.stored_depths(part, "depth", piece.dims["depth"], geometry) if depths is None else depths
+        )
+    target = KERNEL if geometry.kind == "kernels" else SPEED
+    piece.factor = unit_factor(units or part.array.attrs.get("units"), target, "the array", part)
+    if geometry.kind == "maps" and piece.at["component"] == ["z"] and points_down(part.array.attrs):
+        piece.factor *= -1
+
+
+def build_maps(
+    pieces: list[Piece], sigma: Numbers | None, periodic: bool | None, units: str | None
+) -> xr.Dataset:
+    first = pieces[0]
+    if odd := next((piece for piece in pieces if piece.at.keys() != first.at.keys()), None):
+        raise InputError(odd.part, f"its axes differ from those of {first.part}", "Convert them apart.")
+    joint = stacking.joint_coordinates(pieces, [dim for dim in placing.ALIASES["maps"] if dim in first.at])
+    maps = xr.Dataset(coords={**extras.observed(pieces, joint), **schema.coordinates(**joint)})
+    if periodic is None:
+        periodic = all(is_periodic(xr.Dataset(attrs=p.part.file.attrs), p.part) for p in pieces)
+    maps.attrs["periodic"] = int(periodic)
+    if sigma is not None:
+        # A list follows the order of the files, as the depths do.
+        ranks = list(
+            dict.fromkeys(
+                i for p in pieces for i in stacking.positions(p, {"target_depth": joint["target_depth"]})[0]
+            )
+        )
+        own = units or first.part.array.attrs.get("units") or SPEED
+        values = read_sigma(sigma, joint["target_depth"][ranks], joint["component"].tolist(), own)
+        levels = xr.Variable(("target_depth", "component"), values[np.argsort(ranks)], schema.SIGMA)
+        maps["sigma"] = levels.set_dims({dim: joint[dim].size for dim in list(joint)[:-2]}).copy()
+        check_sigma(values, "--sigma")
+    elif (stored := extras.stored_sigma(pieces, joint)) is not None:
+        maps["sigma"] = stored
+    else:
+        notify("There is no sigma, which a reconstruction needs; pass --sigma.")
+    if (mask := extras.stored_mask(pieces, joint)) is not None:
+        maps["mask"] = mask
+    velocity = check_pixels(stacking.gather(pieces, joint), first.part)
+    return maps.assign(velocity=(list(joint), velocity, schema.VELOCITY))
+
+
+def build_kernels(pieces: list[Piece]) -> xr.Dataset:
+    source = pieces[0].part
+    pieces = [single for piece in pieces for single in _with_flow_component(piece)]
+    joint = stacking.joint_coordinates(pieces, list(placing.ALIASES["kernels"]))
+    joint["flow_component"] = np.array(schema.COMPONENTS)
+    count = int(np.prod([values.size for values in joint.values()], dtype=float))
+    limits.check_size(count, limits.MAX_KERNEL_VALUES, "kernel values", source)
+    kernel = stacking.gather(pieces, joint)
+    if not np.isfinite(kernel).all():
+        raise InputError(
+            source, "the kernels hold NaN or infinity", "Set them to 0 where they have no weight."
+        )
+    for dim, others in (("x", (0, 1, 2, 3, 4)), ("y", (0, 1, 2, 3, 5))):
+        _check_centre(np.abs(kernel).sum(axis=others, dtype=float), joint[dim], dim, source)
+    attrs = {"units": KERNEL, "long_name": "averaging kernel"}
+    return xr.Dataset({"kernel": (list(joint), kernel, attrs)}, schema.coordinates(**joint))
+
+
+def _with_flow_component(piece: Piece) -> list[Piece]:
+    """A kernel that names no component of the flow is that of the map's own component."""
+    if piece.at["flow_component"] is not None:
+        return [piece]
+    singles = []
+    for index, label in enumerate(piece.at["component"]):
+        single = replace(piece, at={**piece.at, "component": [label], "flow_component": [label]})
+        if (axis := piece.dims.get("component")) is not None:
+            array = piece.part.array
+            shape = (*array.shape[:axis], 1, *array.shape[axis + 1 :])
+            cut = replace(array, shape=shape, reader=partial(_slice, array, index, axis))
+            single.part = replace(piece.part, array=cut)
+        singles.append(single)
+    return singles
+
+
+def _slice(array: Stored, index: int, axis: int) -> NDArray[Any]:
+    return array.load().take([index], axis)
+
+
+def _check_centre(
+    weight: NDArray[np.float64], offsets: NDArray[np.float64], dim: str, source: object
+) -> None:
+    """A wrong origin shifts the whole cube, and nothing later would show it."""
+    step = schema.spacing(offsets)
+    period = step * offsets.size
+    # The mean is taken on a circle, where a kernel in FFT order is in one piece.
+    centre = np.angle(weight @ np.exp(2j * np.pi * offsets / period)) * period / (2 * np.pi)
+    if abs(centre) > period / 4:
+        raise InputError(
+            source,
+            f"the kernels are centred {abs(centre):.3g} Mm from zero offset along {dim}",
+            "Pass --origin with the pixel of zero offset: 1 for FFT order.",
+        )
+    if abs(centre) > step / 4:
+        notify(
+            f"{source}: the kernels are centred at {dim} = {centre:.2g} Mm; if that is wrong, pass --origin."
+        )

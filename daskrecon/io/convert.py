@@ -1,0 +1,206 @@
+"""Maps and kernels from FITS, MATLAB, IDL, NumPy and incomplete NetCDF or Zarr files."""
+
+import json
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from daskrecon.errors import InputError, collect_notices, notify
+from daskrecon.io.conversion import placing, stacking
+from daskrecon.io.conversion.assembly import build_kernels, build_maps, place_grid
+from daskrecon.io.conversion.placing import Geometry
+from daskrecon.io.conversion.selection import kind_of, select
+from daskrecon.io.conversion.stacking import Piece
+from daskrecon.io.datasets import PathLike
+from daskrecon.io.formats.detect import read_contents
+from daskrecon.io.formats.stored import Contents
+from daskrecon.io.layer_tables import Numbers, numbers, read_depths
+from daskrecon.schema import axes as schema
+from daskrecon.schema.stamp import check_stamp, stamp
+from daskrecon.schema.units import LENGTH, unit_factor
+
+Names = str | Sequence[str]
+
+
+def convert(
+    files: PathLike | Sequence[PathLike],
+    *,
+    kind: Literal["maps", "kernels"] | None = None,
+    variable: Names | None = None,
+    axes: Names | None = None,
+    components: Names | None = None,
+    target_depths: Numbers | None = None,
+    depths: Numbers | None = None,
+    layers: ArrayLike | None = None,
+    pixel: ArrayLike | None = None,
+    origin: ArrayLike | None = None,
+    units: str | None = None,
+    length_units: str | None = None,
+    fill_value: float | None = None,
+    sigma: Numbers | None = None,
+    periodic: bool | None = None,
+    members: bool = False,
+) -> xr.Dataset:
+    """Read maps or kernels from other formats into the standard layout, in memory.
+
+    The options supply what the files do not hold, and override what they do. What is ambiguous is
+    refused; what is assumed is raised as a `DataWarning` and kept in the attribute ``warnings``. The
+    attribute ``sources`` says which array went where. Numbers may be text with a unit: ``"0.12 deg"``.
+
+    Parameters
+    ----------
+    files
+        FITS, MATLAB, IDL save, ``.npy``, ``.npz``, NetCDF or Zarr; one for all, or one for each
+        component, target depth or both. ``vx``, ``vy`` or ``vz`` in a name gives the component.
+    kind
+        By default maps, unless an array is called ``kernel``.
+    variable
+        The arrays to take from each file, where it holds several.
+    axes
+        The name of each axis, in the order of the shape that ``daskrecon convert FILE`` lists.
+    components
+        The labels along the component axis, or of the arrays. ``-z`` is a velocity positive downward.
+    target_depths, depths
+        Of the maps, and of the kernels' own grid, in the files' order: Mm, positive downward, or a
+        table. Maps have only target depths, and take them under either name.
+    layers
+        The target depths to keep, counted from 1.
+    pixel
+        The pixel size in Mm, or one for x and one for y; negative if the axis runs backward.
+    origin
+        The pixel at x = y = 0, counted from 1, or one for x and one for y. 1 is FFT order for kernels.
+    units, length_units
+        The unit of the values, and that of lengths which have none.
+    fill_value
+        The number that marks a gap in the maps, besides NaN.
+    sigma
+        RMS noise in m s-1: one number, one for each kept target depth, or a table.
+    periodic
+        Whether the maps are a periodic box.
+    members
+        Whether several arrays of a component are different times or places, and not target depths.
+    """
+    paths = [files] if isinstance(files, str | os.PathLike) else list(files)
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError("files", "they are not one or more paths", "Name the files to convert.")
+    with _grouped_notices() as notices:
+        contents = [read_contents(path) for path in paths]
+        chosen = kind or kind_of(contents)
+        _check_options(
+            chosen, contents, sigma=sigma, fill_value=fill_value, periodic=periodic, members=members or None
+        )
+        if chosen == "maps" and depths is not None:
+            if target_depths is not None:
+                raise InputError(
+                    "--depths", "maps have only target depths", "Leave it out, or pass --kind kernels."
+                )
+            target_depths, depths = depths, None
+        geometry = Geometry(
+            chosen, _names(axes), pixel_size(pixel, length_units), _pair(origin, "--origin"), length_units
+        )
+        labels, reversed_labels = _components(components)
+        parts = select(contents, chosen, _names(variable) or [])
+        pieces = [Piece(part, placing.name_axes(part, geometry), fill_value) for part in parts]
+        stacking.place_components(pieces, labels, geometry)
+        keys = stacking.stacked_keys(pieces)
+        if members:
+            stacking.place_members(pieces, keys)
+        given = None if target_depths is None else read_depths(target_depths, "--target-depths", length_units)
+        pieces = stacking.place_depths(pieces, keys, given, _layers(layers), geometry)
+        grid = None if depths is None else read_depths(depths, "--depths", length_units)
+        for piece in pieces:
+            place_grid(piece, geometry, grid, units)
+            if "z" in reversed_labels:
+                piece.factor = abs(piece.factor)  # the option and the file's attribute say the same thing
+        data = build_kernels(pieces) if chosen == "kernels" else build_maps(pieces, sigma, periodic, units)
+        for dim in {"component", "flow_component"} & set(data.dims):
+            flipped = np.isin(data[dim], reversed_labels)
+            values = data["kernel" if chosen == "kernels" else "velocity"]
+            np.moveaxis(values.values, values.get_axis_num(dim), 0)[flipped] *= -1
+    assumed = any(str(file.attrs.get("assumed_kernels")) == "1" for file in contents)
+    return data.assign_attrs(
+        stamp(chosen) | ({"assumed_kernels": 1} if assumed else {}),
+        sources=json.dumps([_provenance(piece) for piece in pieces]),
+        warnings=json.dumps(notices),
+    )
+
+
+@contextmanager
+def _grouped_notices() -> Iterator[list[str]]:
+    """Hold the warnings back, and give each once, however many files it is about."""
+    grouped: list[str] = []
+    with collect_notices(muted=True) as notices:
+        yield grouped
+    sources: dict[str, list[str]] = {}
+    for source, _, text in (notice.partition(": ") for notice in notices):
+        sources.setdefault(text or source, []).append(source if text else "")
+    for text, (first, *others) in sources.items():
+        grouped.append(f"{first}{f' and {len(others)} more' if others else ''}: {text}" if first else text)
+        notify(grouped[-1])
+
+
+def _check_options(kind: str, contents: list[Contents], **of_maps: object) -> None:
+    if kind not in placing.ALIASES:
+        raise InputError("--kind", f"it is {kind!r}", "Choose maps or kernels.")
+    for file in contents:
+        check_stamp(xr.Dataset(attrs=file.attrs), kind, file.source)
+    for name, value in of_maps.items():
+        if kind == "kernels" and value is not None:
+            raise InputError(
+                f"--{name.replace('_', '-')}", "it is for maps, and these are kernels", "Leave it out."
+            )
+
+
+def _names(given: Names | None) -> list[str] | None:
+    return (
+        [name.strip() for name in (given.split(",") if isinstance(given, str) else given)] if given else None
+    )
+
+
+def _components(given: Names | None) -> tuple[list[str] | None, list[str]]:
+    """The labels, and those among them whose sign is to be turned."""
+    names = _names(given) or []
+    labels = [schema.component_of(name.lstrip("+-")) or "" for name in names]
+    if not all(labels):
+        raise InputError("--components", f"it is {', '.join(names)}", "Use x, y and z, and -z for downward.")
+    return labels or None, [label for label, name in zip(labels, names, strict=True) if name.startswith("-")]
+
+
+def _pair(given: Any, option: str) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    values = numbers(given, option).values
+    if values.size > 2 or not values.all():
+        raise InputError(
+            option, f"it is {schema.listed(values)}", "Give one number, or one for x and one for y; not 0."
+        )
+    return float(values[0]), float(values[-1])
+
+
+def pixel_size(given: Any, length_units: str | None) -> tuple[float, float] | None:
+    if (pair := _pair(given, "--pixel")) is None:
+        return None
+    units = numbers(given, "--pixel").attrs["units"] or length_units or LENGTH
+    factor = unit_factor(units, LENGTH, "the pixel", "--pixel", degrees=True)
+    return pair[0] * factor, pair[1] * factor
+
+
+def _layers(given: Any) -> list[int] | None:
+    if given is None:
+        return None
+    layers = numbers(given, "--layers")
+    if (layers.values % 1).any() or layers.attrs["units"]:
+        raise InputError("--layers", "they are not whole numbers", "Write them as 1:8 or 1,2,5.")
+    return [int(layer) - 1 for layer in layers.values]
+
+
+def _provenance(piece: Piece) -> str:
+    member = f"member {piece.at['member'][0]}, " if "member" in piece.at.keys() - piece.dims.keys() else ""
+    flow = f" from flow {', '.join(piece.at['flow_component'])}" if piece.at.get("flow_component") else ""
+    depths = schema.listed(piece.at["target_depth"])
+    return f"{piece.part}: {member}component {', '.join(piece.at['component'])}{flow} at {depths} Mm"

@@ -1,0 +1,202 @@
+"""A result as a FITS file with world coordinates."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskrecon import __version__
+from daskrecon.errors import InputError, notify
+from daskrecon.io.datasets import PathLike, open_dataset, reading
+from daskrecon.io.formats.stored import optional_module
+from daskrecon.io.save import check_output, drafting
+from daskrecon.schema import axes
+from daskrecon.schema.stamp import check_stamp
+
+_CUBE = ("component", "depth", "y", "x")
+_FITS_UNITS = {"m s-1": "m/s", "1": ""}
+_KEYWORDS = {
+    "method": ("METHOD", "reconstruction method"),
+    "periodic": ("PERIODIC", "1 for a periodic box"),
+    "assumed_kernels": ("ASSUMEDK", "1 if the kernels were assumed, not inverted for"),
+    "mass_conservation": ("MASSCONS", "1 if mass conservation was imposed"),
+    "k_max": ("KMAX", "[rad/Mm] highest wavenumber recovered"),
+    "format_version": ("DRFORMAT", "daskrecon format version"),
+}
+
+
+def export_fits(result: xr.Dataset | PathLike, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a result as FITS, a member and a component at a time.
+
+    The images ``VX``, ``VY`` and ``VZ`` have the axes x, y, depth (Mm, positive downward) and, if there
+    are members, member; they are in m/s, z positive upward. A component that the maps did not recover is
+    NaN. The table ``DEPTHS`` has noise, error, resolution and the ``reliable`` flag for each component and
+    depth. Flags for pixels are images, and warnings are in the primary header and the table ``WARNINGS``.
+    Uneven depths use the ``-TAB`` convention: read them with ``WCS(hdu.header, fobj=hdus)``.
+    """
+    fits = optional_module("astropy.io.fits", "fits", path)
+    check_output(path, overwrite=overwrite, inputs=[result])
+    if not isinstance(result, xr.Dataset):
+        with open_dataset(result) as stored:
+            return export_fits(stored, path, overwrite=overwrite)
+    source = axes.source_of(result, "result")
+    check_stamp(result, "result", source)
+    dims = set(result["velocity"].dims) if "velocity" in result else set()
+    if dims - {"member"} != set(_CUBE):
+        raise InputError(
+            source,
+            f"it has no velocity on {', '.join(_CUBE)}",
+            "Export a whole result of 'daskrecon reconstruct'.",
+        )
+    if "velocity_draws" in result:
+        notify(f"{source}: the draws are not exported; they stay in this file.")
+    grid = {dim: axes.lengths(result, dim, source) for dim in ("x", "y", "depth")}
+    with drafting(path, overwrite=overwrite) as draft:
+        with reading(source):
+            small = result.drop_vars([n for n, v in result.data_vars.items() if "x" in v.dims]).compute()
+            units = [fits.PrimaryHDU(header=_primary_header(fits, small)), *_tables(fits, small, grid)]
+        fits.HDUList(units[:1]).writeto(draft)
+        for component in result["component"].values:
+            _write_image(
+                fits, draft, f"V{component}", result.sel(component=component), "velocity", grid, source
+            )
+        for name in ("gap", "near_edge", "mask"):
+            if name in result and set(result[name].dims) - {"member"} == {"y", "x"}:
+                _write_image(fits, draft, name, result, name, grid, source)
+        with fits.open(draft, mode="append") as file:
+            file.extend(units[1:])
+    return None
+
+
+def _text(value: object) -> str:
+    """FITS holds printable ASCII only; all else is written as Python escapes it."""
+    return str(value).encode("unicode_escape").decode("ascii")
+
+
+def _primary_header(fits: Any, result: xr.Dataset) -> Any:
+    header = fits.Header()
+    header["CREATOR"] = f"daskrecon {__version__}"
+    header["DRKIND"] = ("result", "kind of daskrecon file")
+    for name, (keyword, comment) in _KEYWORDS.items():
+        if name in result.attrs:
+            value = np.asarray(result.attrs[name]).tolist()
+            number = isinstance(value, int | float) and np.isfinite(value)
+            header[keyword] = (value, comment) if number else _text(value)
+    header.add_comment("Depth is positive downward, and VZ is positive upward.")
+    for warning in _warnings(result):
+        header.add_history(f"warning: {warning}")
+    return header
+
+
+def _warnings(result: xr.Dataset) -> list[str]:
+    return [_text(warning) for warning in json.loads(result.attrs.get("warnings", "[]"))]
+
+
+def _tables(fits: Any, result: xr.Dataset, grid: dict[str, NDArray[np.float64]]) -> list[Any]:
+    from astropy.table import Table
+
+    def unit(name: str, columns: dict[str, Any]) -> Any:
+        table = Table()
+        for key, variable in columns.items():
+            values = np.ravel(getattr(variable, "values", variable))
+            plain = values.dtype.kind in "biuf"
+            label = "".join(c if c.isascii() and c.isalnum() else "_" for c in key).upper()[:60]
+            table[label] = values if plain else np.array([_text(v) for v in values], dtype="S")
+        made = fits.BinTableHDU(table, name=name)
+        for index, variable in enumerate(columns.values(), 1):
+            if units := _units(variable):
+                made.header[f"TUNIT{index}"] = units
+        return made
+
+    def on(dims: tuple[str, ...]) -> dict[str, xr.Variable]:
+        sizes = {dim: result.sizes[dim] for dim in dims if dim in result.dims}
+        labels = {dim: result[dim].variable for dim in sizes}
+        own = {str(n): v for n, v in result.variables.items() if set(v.dims) <= sizes.keys()}
+        wanted = {n: v for n, v in own.items() if (dims == ("member",)) == (set(v.dims) <= {"member"})}
+        return {name: v.set_dims(sizes) for name, v in {**labels, **wanted}.items()}
+
+    tables = [unit("DEPTHS", on(("member", "component", "depth")))]
+    if members := on(("member",)):
+        tables.append(unit("MEMBERS", members))
+    tables.append(unit("WARNINGS", {"text": np.array(_warnings(result), dtype=str)}))
+    names = [name for name in result.attrs if name != "warnings"]
+    tables.append(unit("SETTINGS", {"name": names, "value": [str(result.attrs[name]) for name in names]}))
+    uneven = [(dim, values) for dim, values in grid.items() if _step(values) is None]
+    if uneven:
+        columns = [
+            fits.Column(d.upper(), f"{v.size}D", "Mm", dim=f"(1,{v.size})", array=v[None, :, None])
+            for d, v in uneven
+        ]
+        tables.append(fits.BinTableHDU.from_columns(columns, name="WCS-TAB"))
+    return tables
+
+
+def _units(variable: object) -> str:
+    units = getattr(variable, "attrs", {}).get("units", "")
+    return _text(_FITS_UNITS.get(units, units))[:60]
+
+
+def _step(values: NDArray[np.float64]) -> float | None:
+    """The step of an even axis, or None."""
+    if values.size == 1:
+        return 1.0
+    step = axes.spacing(values)
+    even = np.abs(values - values[0] - step * np.arange(values.size)).max() <= 1e-4 * abs(step)
+    return step if even else None
+
+
+def _world(dims: list[str], grid: dict[str, NDArray[np.float64]]) -> dict[str, Any]:
+    keys: dict[str, Any] = {"WCSAXES": len(dims)}
+    for n, dim in enumerate(reversed(dims), 1):
+        axis: dict[str, Any] = {"CTYPE": dim.upper(), "CRPIX": 1.0, "CRVAL": 1.0, "CDELT": 1.0}
+        if dim in grid:
+            axis["CUNIT"] = "Mm"
+            if (step := _step(grid[dim])) is not None:
+                axis |= {"CRVAL": float(grid[dim][0]), "CDELT": step}
+            else:
+                axis["CTYPE"] = f"{dim.upper()[:4]:-<4}-TAB"
+                keys |= {f"PS{n}_0": "WCS-TAB", f"PS{n}_1": dim.upper()}
+        keys |= {f"{key}{n}": value for key, value in axis.items()}
+    return keys
+
+
+def _write_image(
+    fits: Any,
+    draft: Path,
+    title: str,
+    data: xr.Dataset,
+    name: str,
+    grid: dict[str, NDArray[np.float64]],
+    source: str,
+) -> None:
+    image = data[name].transpose("member", "depth", "y", "x", missing_dims="ignore")
+    dtype = np.dtype("u1" if image.dtype.kind == "b" else ">f4")
+    header = fits.Header(
+        {
+            "XTENSION": "IMAGE",
+            "BITPIX": 8 if dtype.kind == "u" else -32,
+            "NAXIS": image.ndim,
+            **{f"NAXIS{n}": size for n, size in enumerate(reversed(image.shape), 1)},
+            "PCOUNT": 0,
+            "GCOUNT": 1,
+            "EXTNAME": _text(title).upper(),
+            **({"BUNIT": _units(image)} if _units(image) else {}),
+            **_world([str(dim) for dim in image.dims], grid),
+        }
+    )
+    with fits.StreamingHDU(str(draft), header) as stream:
+        for index in range(image.sizes.get("member", 1)):
+            member = {"member": index}
+            with reading(source):
+                values = image.isel(member, missing_dims="ignore").values.astype(dtype)
+                # The result holds zeros there, which a viewer of the image would take for a measurement.
+                if (
+                    name == "velocity"
+                    and "recovered" in data
+                    and not data["recovered"].isel(member, missing_dims="ignore")
+                ):
+                    values[...] = np.nan
+            stream.write(np.ascontiguousarray(values))

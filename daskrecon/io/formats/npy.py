@@ -1,0 +1,39 @@
+"""NumPy's .npy and .npz files. Nothing in them is ever unpickled."""
+
+import zipfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from daskrecon.io.formats.stored import Contents, Stored
+
+
+def read_npy(path: str) -> Contents:
+    with Path(path).open("rb") as file:
+        array = _described(file, path, "array", partial(np.load, path, allow_pickle=False))
+    return Contents(path, "NumPy", [array])
+
+
+def read_npz(path: str) -> Contents:
+    arrays = []
+    with zipfile.ZipFile(path) as archive:
+        for entry in (name for name in archive.namelist() if name.endswith(".npy")):
+            with archive.open(entry) as file:
+                arrays.append(_described(file, path, entry[:-4], partial(_load_entry, path, entry)))
+    return Contents(path, "NumPy archive", arrays)
+
+
+def _described(file: IO[bytes], path: str, name: str, reader: Callable[[], Any]) -> Stored:
+    first = np.lib.format.read_magic(file) == (1, 0)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
+        file
+    )
+    return Stored(path, name, shape, dtype, reader)
+
+
+def _load_entry(path: str, entry: str) -> Any:
+    with zipfile.ZipFile(path) as archive, archive.open(entry) as file:
+        return np.lib.format.read_array(file, allow_pickle=False)
