@@ -1,0 +1,42 @@
+"""Array types and the few operations on stacks of matrices that every module here needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import make_interp_spline
+
+Array = NDArray[Any]
+FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
+
+
+def adjoint(matrices: Array) -> Array:
+    return np.ascontiguousarray(matrices.conj().swapaxes(-1, -2))
+
+
+def matvec(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def real_times(real: Array, matrices: Array) -> Array:
+    """``real @ matrices`` for complex matrices, without promoting the real factor to complex."""
+    matrices = np.ascontiguousarray(matrices)
+    return (real @ matrices.view(matrices.real.dtype)).view(matrices.dtype)
+
+
+def squared(values: Array) -> Array:
+    return values.real**2 + values.imag**2
+
+
+def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Array:
+    """``top / bottom``, and `otherwise` where `bottom` is zero."""
+    top, bottom = np.broadcast_arrays(top, bottom)
+    return np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom != 0)
+
+
+def resampling(old: Array, new: Array, degree: int = 3) -> Array:
+    """The matrix (new, old) of spline interpolation, which holds the end values beyond `old`."""
+    if old.size == 1:
+        return np.ones((new.size, 1))
+    spline = make_interp_spline(old, np.eye(old.size), k=min(degree, old.size - 1))
+    return spline(np.clip(new, old[0], old[-1]))

@@ -1,0 +1,183 @@
+"""One member's way from maps to cube: prepare, apply the gain block by block, finish."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from daskrecon.numerics import edges
+from daskrecon.numerics.arrays import Array, ratio
+from daskrecon.numerics.blocks import on_depths
+from daskrecon.numerics.fill import Convergence, Filler
+from daskrecon.numerics.grid import Grid, Modes, fine_columns
+from daskrecon.numerics.problem import Inversion
+from daskrecon.numerics.resolution import Record
+
+_SLAB_BYTES = 2**24
+_LEAST_FREEDOM = 1e-3
+
+
+@dataclass(frozen=True)
+class Prepared:
+    spectra: Array  # (map, mode) on the box, without the planes
+    planes: Array  # (3, map): what was taken out of the maps
+    gaps: Array | None
+    convergence: Convergence
+    seam: float
+
+    @property
+    def nbytes(self) -> int:
+        return self.spectra.nbytes
+
+
+@dataclass(frozen=True)
+class Cube:
+    """A flow, factored in depth: a third of its full size, until it is written."""
+
+    profiles: Array  # (component, depth, profile)
+    fields: Array  # (component, profile, y, x)
+
+    @property
+    def nbytes(self) -> int:
+        return self.fields.nbytes
+
+    def slab(self, component: int, depths: slice) -> Array:
+        fields = self.fields[component]
+        flat = self.profiles[component, depths].astype(np.float32) @ fields.reshape(len(fields), -1)
+        return flat.reshape(-1, *fields.shape[1:])
+
+    def slabs(self) -> Iterator[tuple[int, slice, Array]]:
+        for component, depths in slab_places(self.profiles.shape[1], self.fields.shape[2:]):
+            yield component, depths, self.slab(component, depths)
+
+
+def slab_depths(depth_count: int, shape: tuple[int, ...]) -> int:
+    return int(np.clip(_SLAB_BYTES // (4 * np.prod(shape)), 1, depth_count))
+
+
+def slab_places(depth_count: int, shape: tuple[int, ...]) -> list[tuple[int, slice]]:
+    step = slab_depths(depth_count, shape)
+    return [(c, slice(z, min(z + step, depth_count))) for c in range(3) for z in range(0, depth_count, step)]
+
+
+@dataclass(frozen=True)
+class Solved:
+    cube: Cube
+    record: Record
+    residual: Array | None
+    doubts: Mapping[Any, str] = field(default_factory=dict)
+
+    @property
+    def nbytes(self) -> int:
+        return self.cube.nbytes
+
+
+def without_missing(maps: Array, present: Array) -> Array:
+    return maps if present.all() else np.where(present[:, None, None], maps, 0)
+
+
+def prepare(inversion: Inversion, maps: Array, filler: Filler | None) -> Prepared:
+    """Transform `maps` (map, y, x). Open or gapped ones lose their trend and are filled first."""
+    problem = inversion.problem
+    maps = without_missing(maps, inversion.noise.present)
+    seam = edges.seam_contrast(maps) if problem.periodic else 0.0
+    planes, gaps, convergence = np.zeros((3, len(maps))), None, Convergence()
+    if filler:
+        gaps = np.isnan(maps)
+        planes = edges.fit_planes(maps, problem.window, slopes=not problem.periodic)
+        maps, convergence = filler(maps - np.tensordot(planes, edges.plane_terms(problem.window), (0, 0)))
+    real = np.finfo(inversion.method.dtype).dtype
+    return Prepared(problem.box.transform(maps.astype(real, copy=False)), planes, gaps, convergence, seam)
+
+
+def build_cube(inversion: Inversion, prepared: Prepared, applied: list[tuple[Modes, Array]]) -> Cube:
+    problem, size = inversion.problem, 3 * inversion.profiles.shape[2]
+    fields = problem.box.synthesise(
+        [(modes, values[:, :size]) for modes, values in applied], problem.window.shape
+    )
+    if prepared.planes.any():
+        _add_planes(fields, _trend(inversion, prepared.planes)[0], problem.window)
+    return Cube(inversion.profiles, fields.reshape(3, -1, *problem.window.shape))
+
+
+def _add_planes(fields: Array, planes: Array, window: Grid) -> None:
+    _, y, x = edges.plane_terms(window)
+    fields += (planes[0, :, None] + planes[1, :, None] * y[:, 0]).astype(np.float32)[:, :, None]
+    fields += (planes[2, :, None] * x[0]).astype(np.float32)[:, None, :]
+
+
+def _trend(inversion: Inversion, planes: Array) -> tuple[Array, Array]:
+    """The linear flow (3, 3 · profile) behind the maps' planes, and what it leaves of them.
+
+    A kernel that is off centre or odd turns a slope into an offset, through its first moments.
+    """
+    moments = inversion.observed(inversion.moments)
+    flow = planes @ inversion.mean_gain.T
+    leak = np.einsum("smp,sp->m", moments[1:], flow[1:])
+    if inversion.method.deconvolves:
+        flow[0] -= inversion.mean_gain @ leak
+    left = planes - flow @ moments[0].T
+    left[0] -= leak
+    return flow, left
+
+
+def finish(
+    inversion: Inversion,
+    summary: Record,
+    prepared: Prepared,
+    applied: list[tuple[Modes, Array]],
+    residuals: bool,
+) -> Solved:
+    """The cube, and how well it explains the maps."""
+    problem, noise = inversion.problem, inversion.noise
+    box, window = problem.box, problem.window
+    cube = build_cube(inversion, prepared, applied)
+    flat = cube.fields.reshape(3, cube.fields.shape[1], -1)
+    rms = np.sqrt(on_depths((flat @ flat.swapaxes(1, 2)).astype(float), cube.profiles) / flat.shape[2])
+    gaps = np.zeros((1, *window.shape), bool) if prepared.gaps is None else prepared.gaps
+    pixels = window.ny * window.nx - gaps.sum(axis=(1, 2))
+
+    left = prepared.spectra.copy()
+    for modes, values in applied:
+        left[:, modes.index] = values[:, -len(left) :].T
+    residual = None
+    if residuals or prepared.gaps is not None:
+        residual = box.restore(left)[:, : window.ny, : window.nx].astype(np.float32)
+        _add_planes(residual, _trend(inversion, prepared.planes)[1], window)
+        np.copyto(residual, 0, where=gaps)
+        misfit = np.einsum("myx,myx->m", residual, residual, dtype=float) / pixels
+        np.copyto(residual, np.nan, where=gaps | ~noise.present[:, None, None])
+        residual = residual.reshape(problem.target_depths.size, -1, *window.shape)
+    else:
+        misfit = _power(left, box).sum(axis=1)
+
+    declared = inversion.conditions.sigma
+    power = _power(prepared.spectra, box)
+    record = {
+        **summary,
+        "rms": rms,
+        "reliable": summary["reliable"] & (rms > np.sqrt(2) * summary["noise"]),
+        "sigma": np.where(noise.present, declared, np.nan),
+        "chi_square": np.where(
+            noise.present, ratio(misfit, declared**2 * np.maximum(summary["freedom"], _LEAST_FREEDOM)), np.nan
+        ),
+        "misfit": misfit,
+        "map_power": power.sum(axis=1) + prepared.planes[0] ** 2,
+        "fine_power": power[:, fine_columns(box)].sum(axis=1) * (box.ny * box.nx / pixels),
+        "seam": np.array(prepared.seam),
+        "gap": gaps.any(axis=0),
+        "near_edge": gaps[0]
+        if prepared.gaps is None
+        else edges.near_edges(gaps, window, problem.periodic, inversion.kernel_width),
+        "converged": np.array(prepared.convergence.converged),
+        "iterations": np.array(prepared.convergence.iterations),
+    }
+    return Solved(cube, record, residual if residuals else None)
+
+
+def _power(spectra: Array, box: Grid) -> Array:
+    """(map, k_x): the mean square that each column of the half plane contributes."""
+    parts = spectra.view(spectra.real.dtype).reshape(len(spectra), box.ny, -1)
+    columns = np.einsum("myx,myx->mx", parts, parts).reshape(len(spectra), -1, 2).sum(axis=2, dtype=float)
+    return columns * box.modes((slice(1), slice(None))).multiplicity

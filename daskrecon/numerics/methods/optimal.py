@@ -1,0 +1,144 @@
+"""The minimum-variance gain."""
+
+import numpy as np
+import scipy.linalg
+
+from daskrecon.numerics.arrays import Array, adjoint, ratio, real_times, resampling
+from daskrecon.numerics.forward import Forward
+from daskrecon.numerics.grid import Grid, Modes
+from daskrecon.numerics.methods.base import Method
+from daskrecon.numerics.noise import Noise
+from daskrecon.numerics.prior import Prior, phases, rotation, to_parts
+
+_PROFILE_TOLERANCE = 2e-3  # share of the flow's RMS that a dropped profile may hold
+
+
+class Optimal(Method):
+    """``G = C Aᴴ S⁻¹`` with ``S = A C Aᴴ + N``: C is the prior and N the noise.
+
+    A flow that is uniform in x, y and depth has a nearly flat prior, so adding one to the Sun adds
+    it to the result.
+    """
+
+    dtype = np.complex64  # The gain is bounded by the noise, far above single-precision rounding.
+
+    def __init__(self, forward: Forward, noise: Noise, prior: Prior, grid: Grid) -> None:
+        self.noise, self.prior, self.k_max = noise, prior, prior.k_max
+        self.rank = forward.basis.rank
+        to_grid = resampling(prior.shapes.depth, forward.basis.depth)
+        knots = prior.knots.copy()
+        knots[-1] += _uniform_flows(forward, noise, prior, grid)[:, None, :, None]
+        self.knots = knots
+        # (knot, part, node, 3 · rank): the covariance of the flow with what the kernels see of it.
+        self.cross = (knots @ (forward.basis.analysis @ to_grid).T).reshape(*knots.shape[:3], -1)
+        self.basis = forward.basis
+        self.basis = forward.basis.extended(
+            self._typical_estimates(forward, grid, to_grid), _PROFILE_TOLERANCE
+        )
+        self.reduced = (self.basis.analysis @ to_grid @ self.cross).reshape(len(knots), -1, 3 * self.rank)
+
+    def _typical_estimates(self, forward: Forward, grid: Grid, to_grid: Array) -> Array:
+        """Profiles (depth, any) whose covariance is about that of the estimate, each component's RMS being 1."""
+        prior = self.prior
+        angles = np.array([0.2, 1.0, 2.2])
+        waves = [
+            np.outer(prior.k, turn(angles)).ravel() * size * step / (2 * np.pi)
+            for turn, size, step in ((np.sin, grid.ny, grid.dy), (np.cos, grid.nx, grid.dx))
+        ]
+        probes = Modes(grid, np.append(waves[0], 0), np.append(waves[1], 0))
+        knot = np.append(np.repeat(np.arange(prior.k.size), angles.size), prior.k.size)
+        transfer = self._whitened(forward.transfer(probes), probes)
+        cross = to_grid @ self.cross[knot]
+        seen = (forward.basis.analysis @ cross).reshape(len(knot), -1, 3 * self.rank)
+        root = np.linalg.cholesky(transfer @ seen @ adjoint(transfer) + np.eye(transfer.shape[1]))
+        estimates = cross @ adjoint(np.linalg.solve(root, transfer))[:, None]  # (probe, part, depth, map)
+        estimates[:-1] *= probes.k[:-1, None, None, None]  # A ring's variance grows as k².
+        estimates[:-1, 2] *= probes.k[:-1, None, None]
+        energy = np.einsum("kpzm,z->kp", np.abs(estimates) ** 2, forward.basis.thickness)
+        scale = np.tile(energy[:-1].sum(axis=0), (len(knot), 1))
+        scale[:, :2] = scale[:, :2].sum(axis=1, keepdims=True)
+        scale[-1] = energy[-1]
+        estimates *= np.sqrt(ratio(1.0, scale))[..., None, None]
+        columns = np.moveaxis(estimates, 2, 0).reshape(len(to_grid), -1)
+        # The uniform profile is kept whole, since rotation can dwarf the rest.
+        return np.hstack([columns.real, columns.imag, np.full((len(to_grid), 1), 1e3)])
+
+    def _whitened(self, transfer: Array, modes: Modes) -> Array:
+        return to_parts(self.noise.whiten(transfer, modes), modes, self.prior.k[0])
+
+    def _solve(self, transfer: Array, modes: Modes) -> tuple[Array, Array, Array]:
+        """Whitened A on the parts, C Aᴴ and S⁻¹."""
+        transfer = self._whitened(transfer, modes)
+        knots, factors = self.prior.mixing(modes)
+        mixing = np.zeros((len(modes), len(self.knots)))
+        np.add.at(mixing, (np.arange(len(modes))[:, None], knots), factors)
+        cross = real_times(np.tensordot(mixing, self.reduced, 1), adjoint(transfer))
+        seen = cross.reshape(len(modes), 3, self.basis.rank, transfer.shape[1])[:, :, : self.rank]
+        covariance = transfer @ seen.reshape(len(modes), 3 * self.rank, transfer.shape[1])
+        return transfer, cross, np.linalg.inv(covariance + np.eye(transfer.shape[1]))
+
+    def _to_components(self, parts: Array, modes: Modes) -> Array:
+        stacked = parts.reshape(len(modes), 3, parts.shape[1] // 3 * parts.shape[2])
+        turned = real_times(rotation(modes, self.prior.k[0]), stacked) * phases(modes)[..., None]
+        return turned.reshape(parts.shape)
+
+    def _gain(self, cross: Array, inverse: Array, modes: Modes) -> Array:
+        return self._to_components(cross @ self.noise.accept_raw(inverse, modes), modes)
+
+    def gain(self, transfer: Array, modes: Modes) -> Array:
+        return self._gain(*self._solve(transfer, modes)[1:], modes)
+
+    def precision(self, transfer: Array, modes: Modes) -> tuple[Array, Array]:
+        """S⁻¹ for the maps as they are, and a bound on each mode's ratio of signal to noise power."""
+        inverse = self._solve(transfer, modes)[2]
+        raw = self.noise.accept_raw(adjoint(self.noise.accept_raw(inverse, modes)), modes)
+        return (raw + adjoint(raw)) / 2, np.einsum("kmm->k", np.linalg.inv(inverse)).real
+
+    def gain_and_error(self, transfer: Array, modes: Modes, depths: Array) -> tuple[Array, Array]:
+        """The error is the diagonal of ``C - C T C`` with ``T = Aᴴ S⁻¹ A``.
+
+        C is a mix of two knots, so T is first summed over the modes between each pair.
+        """
+        transfer, cross, inverse = self._solve(transfer, modes)
+        information = (adjoint(transfer) @ (inverse @ transfer)).real
+        turn = rotation(modes, self.prior.k[0])
+        pair_weights = np.einsum("k,kcp,kcq->kcpq", modes.multiplicity / modes.grid.area, turn, turn)
+        knots, factors = self.prior.mixing(modes)
+        to_depths = resampling(self.prior.shapes.depth, depths)
+        variance = np.zeros((3, depths.size))
+        for pair in np.unique(knots, axis=0):
+            here = (knots == pair).all(axis=1)
+            weights, mix = pair_weights[here], factors[here]
+            at_depths = np.einsum("jpdqe,zd,ze->jpqz", self.knots[pair], to_depths, to_depths, optimize=True)
+            variance += np.einsum("kcpq,kj,jpqz->cz", weights, mix, at_depths, optimize=True)
+            weights = np.einsum("kcpq,ki,kj->cipjqk", weights, mix, mix)
+            summed = np.tensordot(weights, information[here], 1)
+            outer = to_depths @ self.cross[pair]
+            variance -= np.einsum("cipjqzs,jqzs->cz", outer[None, :, :, None, None] @ summed, outer)
+        return self._gain(cross, inverse, modes), variance
+
+    def draw_flow(self, normals: Array, modes: Modes) -> Array:
+        """Amplitudes (mode, 3, node) of a flow from the prior, given unit normals (mode, 2, 3 · node).
+
+        The uniform flows are left out: the error does not depend on them.
+        """
+        knots, factors = self.prior.mixing(modes)
+        parts = np.zeros((len(modes), normals.shape[2]), complex)
+        for knot in np.unique(knots):
+            values, vectors = scipy.linalg.eigh(self.prior.knots[knot].reshape(parts.shape[1], -1))
+            root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+            for side in (0, 1):
+                here = knots[:, side] == knot
+                parts[here] += np.sqrt(factors[here, side, None] / modes.grid.area) * (
+                    normals[here, side] @ root
+                )
+        return self._to_components(parts[..., None], modes).reshape(len(modes), 3, -1)
+
+
+def _uniform_flows(forward: Forward, noise: Noise, prior: Prior, grid: Grid) -> Array:
+    """A broad covariance (3, 3) for those uniform flows that the kernels see."""
+    response = forward.moments[0].reshape(-1, 3, forward.basis.rank) @ forward.basis.analysis.sum(axis=1)
+    _, values, directions = np.linalg.svd(response * noise.present[:, None], full_matrices=False)
+    seen = directions[values > 0.1]
+    strongest = np.einsum("pdpd->pd", prior.knots[-1]).max()
+    return (1e3 * strongest + 1e5 * noise.amplitude(Modes.origin(grid)).max() ** 2) * seen.T @ seen

@@ -1,0 +1,95 @@
+"""What the cube means at each depth: its averaging kernels F = G A, its noise and its error."""
+
+import numpy as np
+
+from daskrecon.numerics.arrays import FWHM_PER_SIGMA, Array, ratio
+from daskrecon.numerics.blocks import Sums, on_depths
+from daskrecon.numerics.grid import Modes
+from daskrecon.numerics.problem import Inversion
+
+Record = dict[str, Array]  # variables of the result, without their member dimension
+
+
+def summarise(inversion: Inversion, sums: Sums, realisations: int) -> Record:
+    """All that is known of a cube before its maps are seen."""
+    problem, basis, profiles, noise = inversion.problem, inversion.basis, inversion.profiles, inversion.noise
+    box, depths = problem.box, problem.depths
+    resolved = (inversion.mean_gain @ inversion.moments[0]).reshape(3, profiles.shape[2], 3, basis.rank)
+    kernels = np.einsum(
+        "czp,cpfr,rd->czfd", profiles, resolved, basis.analysis / basis.thickness, optimize=True
+    )
+    own = kernels[range(3), :, range(3)]
+    integral = own @ basis.thickness
+
+    # Moments of the square, because the kernels have negative sidelobes.
+    density = ratio(own**2 * basis.thickness, (own**2 @ basis.thickness)[..., None])
+    centre = density @ basis.depth
+    variance = (density * (basis.depth - centre[..., None]) ** 2).sum(
+        axis=-1
+    ) + density @ basis.thickness**2 / 12
+    vertical_width = FWHM_PER_SIGMA * np.sqrt(2 * variance)
+    # A Gaussian of standard deviation s has (∫F)² / ∫F² = 4π s².
+    area = box.area * ratio(integral**2, on_depths(sums["column_energy"], profiles))
+    energy = on_depths(sums["kernel_energy"], profiles[:, None])
+    own_energy = energy[range(3), range(3)]
+    foreign = (energy * (1 - np.eye(3))[..., None]).sum(axis=1)
+    cross_talk = np.sqrt(ratio(foreign, np.maximum(own_energy, 1e-12 * foreign)))
+
+    localised = (np.abs(centre - depths) <= vertical_width / 2) & (np.abs(integral - 1) < 0.5)
+    localised &= _covered(inversion)
+    recovered = energy.sum(axis=(1, 2)) > 1e-20 * energy.sum()
+    prior = inversion.conditions.prior
+    if problem.method == "optimal" and prior and prior.shapes.continuity is not None:
+        # Mass conservation is cross-talk on purpose, and can stand in for the vertical maps.
+        localised[2] |= localised[:2].all(axis=0) & recovered[2]
+    else:
+        localised &= cross_talk < 1
+
+    total_noise = sum(
+        m.multiplicity @ noise.amplitude(m) ** 2 for m in map(box.modes, box.blocks(64, box.columns))
+    )
+    record = {
+        "noise": np.sqrt(sums["noise_variance"] / realisations),
+        "integrated_kernel": kernels,
+        "kernel_integral": integral,
+        "kernel_centre": centre,
+        "kernel_vertical_width": vertical_width,
+        "kernel_horizontal_width": FWHM_PER_SIGMA * np.sqrt(area / (4 * np.pi)),
+        "cross_talk": cross_talk,
+        "reliable": localised,
+        "recovered": recovered,
+        "freedom": 1 - ratio(sums["fitted_noise"], total_noise),
+    }
+    if "error_variance" in sums:
+        record["error"] = np.where(recovered[:, None], np.sqrt(np.maximum(sums["error_variance"], 0)), np.nan)
+        record["k_max"] = np.array(inversion.method.k_max)
+    return record
+
+
+def _covered(inversion: Inversion) -> Array:
+    """(depth,): where some input kernel has a fair share of its own peak.
+
+    Elsewhere a sharp new kernel is only a difference of tails, which no real kernel knows that well.
+    """
+    basis = inversion.basis
+    mean = inversion.moments[0][inversion.noise.present].reshape(-1, 3, basis.rank)
+    weight = np.abs(mean @ (basis.analysis / basis.thickness)).max(axis=1)
+    share = ratio(weight, weight.max(axis=1, keepdims=True)).max(axis=0)
+    return np.interp(inversion.problem.depths, basis.depth, share) >= 0.2
+
+
+def full_kernel(
+    inversion: Inversion, resolved: list[tuple[Modes, Array]], component: int, depth: int
+) -> Array:
+    """One new kernel (flow component, flow depth, y, x) in Mm⁻³, with offset 0 in the middle.
+
+    `resolved` holds F(k) as (mode, component, depth, 3 · rank). Like the input kernels it acts by
+    correlation, hence the conjugate.
+    """
+    box, basis = inversion.problem.box, inversion.basis
+    fields = box.synthesise(
+        [(modes, values[:, component, depth].conj()) for modes, values in resolved], box.shape
+    )
+    per_volume = (basis.analysis / basis.thickness / box.area).T.astype(np.float32)
+    kernel = per_volume @ np.fft.fftshift(fields, axes=(1, 2)).reshape(3, basis.rank, -1)
+    return kernel.reshape(3, -1, *box.shape)
