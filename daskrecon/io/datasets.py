@@ -3,7 +3,7 @@
 import hashlib
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -117,3 +117,16 @@ def file_digest(path: PathLike) -> str:
             with part.open("rb") as file:
                 hashlib.file_digest(file, lambda: digest)
     return f"sha256:{digest.hexdigest()}"
+
+
+def read_small(
+    data: xr.Dataset | PathLike, read_table: Callable[[Any], xr.Dataset], names: tuple[str, ...] = ()
+) -> xr.Dataset:
+    """A small input in memory, from NetCDF, Zarr or a text table. With `names`, only those variables."""
+    if not isinstance(data, str | os.PathLike):
+        return data
+    if engine_for(data) is None:
+        return read_table(data)
+    with opened(data) as dataset:
+        unwanted = [name for name in dataset.data_vars if names and name.lower() not in names]
+        return dataset.drop_vars(unwanted).load()

@@ -1,0 +1,48 @@
+"""The density against depth."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskrecon.errors import InputError, notify
+from daskrecon.schema import axes
+
+
+def density_table(data: xr.Dataset | xr.DataArray) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Ascending depths in Mm, and the density there in the file's own unit."""
+    raw = axes.as_dataset(data, "density", "density")
+    source = axes.source_of(raw, "density")
+    name = axes.find(raw.variables, "density", "rho")
+    dim = axes.find(raw.variables[name].dims, *axes.DEPTH_NAMES) if name else None
+    if not name or not dim or raw.variables[name].ndim != 1:
+        raise InputError(source, "there is no variable density(depth)", "Give one, or use 'model-s'.")
+    depth, density = axes.depths(raw, dim, source), axes.small_values(raw.variables[name], name, source)
+    if depth.size < 2 or not (np.isfinite(density) & (density > 0)).all():
+        raise InputError(
+            source, "the density must be positive, at two depths or more", "Give it, not its logarithm."
+        )
+    order = np.argsort(depth)
+    if density[order[-1]] < density[order[0]]:
+        raise InputError(
+            source, "the density falls with depth", "Depth is positive downward; is this a height?"
+        )
+    return depth[order], density[order]
+
+
+def standard_density(data: xr.Dataset | xr.DataArray, depths: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The density at `depths` (Mm), interpolated in its logarithm.
+
+    A table that ends a little short is continued with its last scale height, with a warning.
+    """
+    depth, density = density_table(data)
+    source = axes.source_of(data, "density")
+    above, below = depth[0] - np.min(depths), np.max(depths) - depth[-1]
+    covers = f"the density covers {depth[0]:g} to {depth[-1]:g} Mm, and {np.min(depths):g} to {np.max(depths):g} Mm are needed"
+    if max(above, below) > max(0.1 * np.ptp(depths), 0.5):
+        raise InputError(source, covers, "Extend it, or check the unit of its depths.")
+    if max(above, below) > axes.DEPTH_TOLERANCE:
+        notify(f"{source}: {covers}; continuing it with its scale height.")
+    logarithm = np.log(density)
+    top, bottom = (np.diff(logarithm) / np.diff(depth))[[0, -1]]
+    beyond = top * np.minimum(depths - depth[0], 0) + bottom * np.maximum(depths - depth[-1], 0)
+    return np.exp(np.interp(depths, depth, logarithm) + beyond)

@@ -1,0 +1,111 @@
+"""A prior as a labelled dataset, and back."""
+
+import numpy as np
+import xarray as xr
+
+from daskrecon.errors import InputError
+from daskrecon.numerics.noise import Spectrum
+from daskrecon.numerics.prior import PARTS, Prior, Shapes
+from daskrecon.schema import axes
+from daskrecon.schema.stamp import check_stamp, stamp
+
+_DENSITY = "m2 s-2 Mm2"
+
+
+def prior_dataset(prior: Prior) -> xr.Dataset:
+    shapes, parts = prior.shapes, prior.weights.shape[1]
+    # In the file every weight is that of a speed; inside, the vertical one is of a speed over k.
+    weights = prior.weights * np.where(np.arange(parts) == 2, prior.k[:, None] ** 2, 1)[..., None]
+    variables = {
+        "power": (
+            ("k", "direction", "depth"),
+            prior.part_power,
+            _described(_DENSITY, "spectral density of the flow; for inspection only"),
+        ),
+        "weight": (("k", "part", "shape"), weights, _described(_DENSITY, "weight of each shape")),
+        "shape_covariance": (
+            ("shape", "depth", "other_depth"),
+            shapes.covariance,
+            _described("1", "covariance in depth"),
+        ),
+        "mean_power": (
+            "component",
+            prior.mean_power,
+            _described(_DENSITY, "depth dependence of the mean flow"),
+        ),
+        "noise_level": (
+            "noise_k",
+            prior.noise_level.power[:, 0],
+            _described("1", "noise power found, over that declared"),
+        ),
+    }
+    if shapes.continuity is not None:
+        variables["continuity"] = (
+            ("depth", "other_depth"),
+            shapes.continuity,
+            _described("Mm", "from flow along k to vertical flow over k"),
+        )
+    coords = axes.coordinates(
+        k=prior.k,
+        depth=shapes.depth,
+        other_depth=shapes.depth,
+        component=axes.COMPONENTS,
+        part=PARTS[:parts],
+        direction=PARTS[:3],
+    )
+    coords["noise_k"] = xr.Variable("noise_k", prior.noise_level.axes[0], axes.ATTRIBUTES["k"])
+    attributes = {
+        **stamp("prior"),
+        "k_max": prior.k_max,
+        "sigma_floor": prior.sigma_floor,
+        "noise_was_white": int(prior.noise_was_white),
+        "mass_conservation": int(shapes.continuity is not None),
+    }
+    return xr.Dataset(variables, coords, attributes)
+
+
+def _described(units: str, long_name: str) -> dict[str, str]:
+    return {"units": units, "long_name": long_name}
+
+
+def standard_prior(data: xr.Dataset, kernel_depths: np.ndarray) -> Prior:
+    source = axes.source_of(data, "prior")
+    check_stamp(data, "prior", source)
+    remedy = "Write one with 'daskrecon reconstruct --save-prior'."
+
+    def read(name: str, *dims: str) -> np.ndarray:
+        return axes.small_values(data.variables[name].transpose(*dims), name, source)
+
+    try:
+        k, depth, weights = read("k", "k"), read("depth", "depth"), read("weight", "k", "part", "shape")
+        continuity = read("continuity", "depth", "other_depth") if weights.shape[1] == len(PARTS) else None
+        prior = Prior(
+            Shapes(depth, read("shape_covariance", "shape", "depth", "other_depth"), continuity),
+            k,
+            weights / np.where(np.arange(weights.shape[1]) == 2, k[:, None] ** 2, 1)[..., None],
+            float(data.attrs["k_max"]),
+            read("mean_power", "component"),
+            Spectrum((read("noise_k", "noise_k"),), read("noise_level", "noise_k")[:, None]),
+            bool(data.attrs["noise_was_white"]),
+            float(data.attrs["sigma_floor"]),
+        )
+        numbers = [
+            weights,
+            prior.mean_power,
+            prior.noise_level.power - 1e-30,
+            np.diff(k),
+            np.diff(depth),
+            prior.k_max,
+        ]
+        sound = all(np.all(np.isfinite(n) & (n >= 0)) for n in numbers) and np.isfinite(prior.knots).all()
+    except (KeyError, ValueError, IndexError) as error:
+        raise InputError(source, f"it is not a whole prior ({error})", remedy) from error
+    if not sound:
+        raise InputError(source, "the prior holds negative, unsorted or NaN values", remedy)
+    if kernel_depths[0] < depth[0] - 0.01 or kernel_depths[-1] > depth[-1] + 0.01:
+        raise InputError(
+            source,
+            f"the prior covers {depth[0]:.3g} to {depth[-1]:.3g} Mm, and the kernels {kernel_depths[0]:.3g} to {kernel_depths[-1]:.3g} Mm",
+            "Fit a prior with these kernels.",
+        )
+    return prior

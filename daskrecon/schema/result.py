@@ -1,0 +1,84 @@
+"""The variables of a result: their dimensions, types and descriptions."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from daskrecon.numerics.verdicts import Doubt
+from daskrecon.schema.units import LENGTH, SPEED, WAVENUMBER
+
+CUBE_DIMS = ("component", "depth", "y", "x")
+_BY_DEPTH, _BY_MAP, _BY_PIXEL = ("component", "depth"), ("target_depth", "map_component"), ("y", "x")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """One variable, without its member dimension."""
+
+    dims: tuple[str, ...]
+    dtype: Any
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def blank(self) -> Any:
+        """The value for a member that failed."""
+        return np.nan if np.dtype(self.dtype).kind == "f" else 0
+
+
+def _number(dims: tuple[str, ...], units: str, long_name: str, **more: str) -> Spec:
+    return Spec(dims, np.float32, {"units": units, "long_name": long_name, **more})
+
+
+def _flag(dims: tuple[str, ...], long_name: str) -> Spec:
+    return Spec(dims, np.bool_, {"long_name": long_name})
+
+
+def large_variables(*, optimal: bool, draws: bool, residuals: bool) -> dict[str, Spec]:
+    """The variables that are written piece by piece."""
+    specs = {"velocity": _number(CUBE_DIMS, SPEED, "flow velocity")}
+    if draws:
+        kind, name = (
+            ("posterior", "sample of the true flow") if optimal else ("noise", "flow with added noise")
+        )
+        specs["velocity_draws"] = _number(("draw", *CUBE_DIMS), SPEED, name, kind=kind)
+    if residuals:
+        specs["residual"] = _number(
+            (*_BY_MAP, *_BY_PIXEL), SPEED, "map less the cube seen through its kernel"
+        )
+    return specs
+
+
+def small_variables(*, optimal: bool) -> dict[str, Spec]:
+    """The variables of a member's record."""
+    flags = {
+        "flag_masks": np.array(list(Doubt), np.int32),
+        "flag_meanings": " ".join(str(d.name) for d in Doubt),
+    }
+    specs = {
+        "noise": _number(_BY_DEPTH, SPEED, "RMS of the propagated noise"),
+        "rms": _number(_BY_DEPTH, SPEED, "RMS of the cube"),
+        "reliable": _flag(_BY_DEPTH, "the kernel is localised at this depth, and signal exceeds noise"),
+        "recovered": _flag(("component",), "the maps constrain this component"),
+        "integrated_kernel": _number(
+            (*_BY_DEPTH, "flow_component", "flow_depth"), "Mm-1", "horizontally integrated averaging kernel"
+        ),
+        "kernel_integral": _number(_BY_DEPTH, "1", "integral of the averaging kernel"),
+        "kernel_centre": _number(_BY_DEPTH, LENGTH, "depth of the averaging kernel's centre"),
+        "kernel_vertical_width": _number(_BY_DEPTH, LENGTH, "vertical FWHM of the averaging kernel"),
+        "kernel_horizontal_width": _number(_BY_DEPTH, LENGTH, "horizontal FWHM of the averaging kernel"),
+        "cross_talk": _number(_BY_DEPTH, "1", "norm of the kernel in other components, over that in its own"),
+        "sigma": _number(_BY_MAP, SPEED, "RMS noise of the map, as declared"),
+        "chi_square": _number(_BY_MAP, "1", "reduced chi-square of the map"),
+        "gap": _flag(_BY_PIXEL, "some map has no data here"),
+        "near_edge": _flag(_BY_PIXEL, "near an edge or a gap, where noise and error understate"),
+        "converged": _flag((), "the fill of edges and gaps converged"),
+        "iterations": Spec((), np.int32, {"units": "1", "long_name": "iterations of the fill"}),
+        "doubts": Spec((), np.int32, {"long_name": "reasons to doubt the cube", **flags}),
+    }
+    if optimal:
+        specs["error"] = _number(_BY_DEPTH, SPEED, "expected RMS distance from the true flow, up to k_max")
+        specs["k_max"] = Spec(
+            (), np.float64, {"units": WAVENUMBER, "long_name": "highest wavenumber recovered"}
+        )
+    return specs

@@ -1,0 +1,100 @@
+"""The user's choices for a reconstruction."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from daskrecon.errors import InputError
+from daskrecon.schema import axes, limits
+
+METHODS = ("optimal", "wiener", "regularised", "cutoff", "lstsq", "interpolate")
+_DEPTH_STEP = 0.2  # Mm
+# For each parameter its default, its upper limit, and the methods that have it.
+_PARAMETERS: dict[str, tuple[float | None, float, tuple[str, ...]]] = {
+    "balance": (1000.0, math.inf, ("wiener",)),
+    "epsilon": (1e-4, math.inf, ("regularised",)),
+    "fraction": (0.2, 1.0, ("cutoff",)),
+    "rcond": (None, 1.0, ("wiener", "regularised", "cutoff", "lstsq")),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `daskrecon.reconstruct` for their meaning."""
+
+    method: str = "optimal"
+    depths: ArrayLike | None = None
+    realisations: int = 32
+    seed: int = 0
+    draws: int = 0
+    residuals: bool = False
+    fit: str = "shared"
+    balance: float | None = None
+    epsilon: float | None = None
+    fraction: float | None = None
+    rcond: float | None = None
+    chunks: dict[str, int] | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("method", METHODS), ("fit", ("shared", "each"))):
+            if getattr(self, name) not in choices:
+                raise InputError(
+                    name, f"{getattr(self, name)!r} is unknown", f"Choose from {', '.join(choices)}."
+                )
+        for name, least, most in (("realisations", 1, 10**5), ("seed", 0, 2**63 - 1), ("draws", 0, 10**4)):
+            _check_count(name, getattr(self, name), least, most)
+        for name, size in (self.chunks or {}).items():
+            if name not in ("k_y", "k_x"):
+                raise InputError("chunks", f"{name!r} is not a wavevector axis", "Use k_y and k_x.")
+            _check_count(f"chunks[{name!r}]", size, 1, 2**31)
+        for name, (_, most, methods) in _PARAMETERS.items():
+            value = getattr(self, name)
+            if value is not None and self.method not in methods:
+                raise InputError(
+                    name,
+                    f"the method {self.method} has no such parameter",
+                    f"It belongs to {', '.join(methods)}.",
+                )
+            if value is not None and not (
+                isinstance(value, Real) and 0 <= float(value) <= most and math.isfinite(value)
+            ):
+                raise InputError(
+                    name, f"{value!r} is out of range", f"Give a finite number from 0 to {most:g}."
+                )
+
+    def parameters(self, precision: float) -> dict[str, float]:
+        """The method's parameters with their defaults; `rcond` follows the `precision` of the kernels."""
+        return {
+            name: float(
+                (precision if default is None else default)
+                if (value := getattr(self, name)) is None
+                else value
+            )
+            for name, (default, _, methods) in _PARAMETERS.items()
+            if self.method in methods
+        }
+
+    def result_depths(self, kernel_depths: NDArray[np.float64]) -> NDArray[np.float64]:
+        top, bottom = kernel_depths[0] - axes.DEPTH_TOLERANCE, kernel_depths[-1] + axes.DEPTH_TOLERANCE
+        if self.depths is None:
+            steps = np.arange(math.ceil(top / _DEPTH_STEP), math.floor(bottom / _DEPTH_STEP) + 1)
+            depths = np.round(_DEPTH_STEP * steps, 6)
+        else:
+            depths = np.unique(np.asarray(self.depths, dtype=float))
+        limits.check_size(depths.size, limits.MAX_DEPTHS, "depths", "depths")
+        if not depths.size or not (depths[0] >= top and depths[-1] <= bottom):
+            raise InputError(
+                "depths",
+                f"they must lie within the kernels' range, {kernel_depths[0]:g} to {kernel_depths[-1]:g} Mm",
+                "Choose depths in that range.",
+            )
+        return depths
+
+
+def _check_count(name: str, value: Any, least: int, most: int) -> None:
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(name, f"{value!r} is out of range", f"Give a whole number from {least} to {most}.")
