@@ -1,9 +1,12 @@
 """Run a long stream of Dask graphs with a bounded number in flight, on threads or on a cluster."""
 
+import math
 import sys
-from collections.abc import Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -11,6 +14,11 @@ import dask
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
+
+from daskrecon.errors import ClusterError
+
+Labelled = Iterator[tuple[Any, Delayed]]
+Outcomes = Generator[tuple[Any, Callable[[], Any]], None, None]
 
 
 def active_client() -> Any:
@@ -37,50 +45,97 @@ def stream(graphs: Iterable[Delayed], *, ordered: bool = False) -> Iterator[Any]
     Closing the iterator, or an error in it, cancels the work in flight. With `ordered`, values come
     in the order of their graphs, so that sums over them are repeatable to the last bit.
     """
-    client = active_client()
-    numbered = enumerate(graphs)
-    yield from _on_cluster(client, numbered, ordered) if client else _on_threads(numbered, ordered)
+    with closing(outcomes(enumerate(graphs), ordered=ordered)) as finished:
+        for _, result in finished:
+            yield result()
 
 
-def _on_threads(graphs: Iterator[tuple[int, Delayed]], ordered: bool) -> Iterator[Any]:
+def keep(graph: Delayed) -> Delayed:
+    """Compute `graph` once for many others to use. A cluster computes it again if its worker dies."""
+    return graph.persist() if active_client() else graph.persist(scheduler="threads")
+
+
+def outcomes(graphs: Labelled, *, ordered: bool = False, heavy: bool = False) -> Outcomes:
+    """Like `stream` for labelled graphs: yield each label, and a call that returns its value or raises.
+
+    `heavy` graphs keep several threads busy and fill their memory, so fewer of them run at once.
+    """
+    if client := active_client():
+        with lost_cluster_as_error(client):
+            yield from _on_cluster(client, graphs, ordered, heavy)
+    else:
+        yield from _on_threads(graphs, ordered, heavy)
+
+
+@contextmanager
+def lost_cluster_as_error(client: Any) -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError
+    from distributed.comm import CommClosedError
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise ClusterError(
+            "A task has killed one worker after another. Give the workers more memory."
+        ) from error
+    except Exception as error:
+        lost = isinstance(error, CancelledError | CommClosedError | ClosedClientError)
+        if lost or client.status != "running":
+            raise ClusterError("The connection to the scheduler was lost.") from error
+        raise
+
+
+def _on_threads(graphs: Labelled, ordered: bool, heavy: bool) -> Outcomes:
     threads = local_threads()
-    running: dict[Any, int] = {}
-    # Few graphs at a time share one pool of task threads, so one large graph still uses every core.
-    with (
-        single_threaded_blas(),
-        ThreadPoolExecutor(threads) as tasks,
-        ThreadPoolExecutor(threads + 1) as drivers,
-    ):
+    room = 1 if heavy else threads + 1
+    running: dict[Any, Any] = {}
+    # The graphs in flight share one pool of task threads, so that a single one still uses every core.
+    with single_threaded_blas(), ThreadPoolExecutor(threads) as tasks, ThreadPoolExecutor(room) as drivers:
         try:
             while True:
-                for number, graph in islice(graphs, threads + 1 - len(running)):
-                    running[drivers.submit(graph.compute, scheduler="threads", pool=tasks)] = number
+                for label, graph in islice(graphs, room - len(running)):
+                    running[drivers.submit(graph.compute, scheduler="threads", pool=tasks)] = label
                 if not running:
                     return
-                awaited = list(running)[:1] if ordered else running
-                for future in wait(awaited, return_when=FIRST_COMPLETED).done:
-                    del running[future]
-                    yield future.result()
+                future = wait(
+                    list(running)[:1] if ordered else running, return_when=FIRST_COMPLETED
+                ).done.pop()
+                yield running.pop(future), future.result
+                del future
         finally:
-            tasks.shutdown(cancel_futures=True)
+            # Tasks already handed to the pool run out; the next that a driver submits stops it.
+            tasks.shutdown(wait=False)
 
 
-def _on_cluster(client: Any, graphs: Iterator[tuple[int, Delayed]], ordered: bool) -> Iterator[Any]:
-    import distributed
+def _on_cluster(client: Any, graphs: Labelled, ordered: bool, heavy: bool) -> Outcomes:
+    from distributed import as_completed
 
-    running: dict[Any, int] = {}
+    running: dict[Any, Any] = {}
+    finished = as_completed(loop=client.loop, raise_errors=False)
+    submitted, room, counted = 0, 0, -math.inf
+
+    def fetch(future: Any) -> Any:
+        with lost_cluster_as_error(client):
+            return future.result()
+
     try:
         while True:
-            # Twice the threads keeps workers fed, and lets an adaptive cluster see a reason to grow.
-            room = 2 * sum(client.nthreads().values()) + 2
-            for number, graph in islice(graphs, max(room - len(running), 0)):
-                running[client.compute(graph, priority=-number)] = number
+            if time.monotonic() - counted > 1:
+                # Twice the threads keeps workers fed, and lets an adaptive cluster see a reason to grow.
+                threads, counted = sum(client.nthreads().values()), time.monotonic()
+                room = max(1, threads // 2) if heavy else 2 * threads + 2
+            for label, graph in islice(graphs, max(room - len(running), 0)):
+                submitted += 1
+                running[future := client.compute(graph, priority=-submitted)] = label
+                if not ordered:
+                    finished.add(future)
             if not running:
                 return
-            awaited = list(running)[:1] if ordered else list(running)
-            for future in distributed.wait(awaited, return_when="FIRST_COMPLETED").done:
-                del running[future]
-                yield future.result()
+            future = next(iter(running)) if ordered else next(finished)
+            yield running.pop(future), partial(fetch, future)
+            del future
     finally:
         if running and client.status == "running":
-            client.cancel(list(running))
+            with suppress(OSError):
+                client.cancel(list(running))

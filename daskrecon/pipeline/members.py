@@ -89,6 +89,14 @@ class Members:
         """The maps of a member as a lazy array (target_depth, component, y, x), in m s-1."""
         return dask.delayed(read_member)(opaque(self.sources[index]), self.names[index])
 
+    def load_mask(self, index: int) -> Delayed:
+        """The maps' own `mask` for a member, lazily; zeros for a file that has none."""
+        assert self.mask is not None
+        mask = self.mask.isel(member=index, missing_dims="ignore")
+        if self.paths:
+            return dask.delayed(_read_mask)(opaque(self.sources[index]), mask.shape)
+        return dask.delayed(np.asarray)(mask.data)
+
 
 def opaque(value: Any) -> Delayed:
     """`value` as a graph node that Dask neither searches for collections nor takes apart."""
@@ -97,6 +105,11 @@ def opaque(value: Any) -> Delayed:
 
 def read_member(source: FileMember | NDArray[Any], name: str) -> NDArray[np.floating]:
     return check_pixels(source.read() if isinstance(source, FileMember) else source, name)
+
+
+def _read_mask(source: FileMember, shape: tuple[int, ...]) -> NDArray[Any]:
+    mask = source.read_mask()
+    return np.zeros(shape, bool) if mask is None else np.broadcast_to(mask, shape)
 
 
 def find_members(

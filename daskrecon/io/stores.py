@@ -1,0 +1,181 @@
+"""A result on disk that is laid out first and filled piece by piece: a NetCDF file or a Zarr store."""
+
+import errno
+import shutil
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskrecon.io.datasets import NETCDF_LOCK
+from daskrecon.io.save import is_zarr
+from daskrecon.schema.result import Spec
+
+Place = tuple[int | slice, ...]
+
+
+class Store(ABC):
+    """Places begin with the member, also for a `single` result, which has no such dimension."""
+
+    def __init__(self, path: Path, single: bool) -> None:
+        self.path, self.single = path, single
+
+    def create(
+        self, skeleton: xr.Dataset, specs: dict[str, Spec], chunks: dict[str, tuple[int, ...]]
+    ) -> None:
+        self._write_skeleton(skeleton.isel(member=0).drop_vars("member") if self.single else skeleton)
+        skip = int(self.single)
+        for name, spec in specs.items():
+            dims = ("member", *spec.dims)[skip:]
+            self._add(name, spec, {d: skeleton.sizes[d] for d in dims}, chunks[name][skip:])
+
+    def write(self, name: str, place: Place, values: NDArray[Any]) -> None:
+        if self.single:
+            place, values = place[1:], values[0] if isinstance(place[0], slice) else values
+        self._write(name, place or ..., values)
+
+    def read(self, name: str, place: Place) -> NDArray[Any]:
+        return self._read(name, place[self.single :] or ...)
+
+    @abstractmethod
+    def seal(self, attributes: dict[str, Any], failures: list[str] | None) -> None:
+        """Write the global attributes and the members' failures, and close."""
+
+    def flush(self) -> None:  # noqa: B027
+        """Hand all that was written to the operating system."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release the file, whatever state it is in."""
+
+    @abstractmethod
+    def _write_skeleton(self, skeleton: xr.Dataset) -> None: ...
+
+    @abstractmethod
+    def _add(self, name: str, spec: Spec, sizes: dict[str, int], chunks: tuple[int, ...]) -> None: ...
+
+    @abstractmethod
+    def _write(self, name: str, place: Any, values: NDArray[Any]) -> None: ...
+
+    @abstractmethod
+    def _read(self, name: str, place: Any) -> NDArray[Any]: ...
+
+
+_FAILURE = {"long_name": "why the member has no result; empty if it has one"}
+
+
+class NetCDFStore(Store):
+    """Variables are contiguous, so filling them changes no index that a killed writer could corrupt."""
+
+    _file: Any = None
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        import netCDF4
+
+        with NETCDF_LOCK:
+            try:
+                if self._file is None:
+                    self._file = netCDF4.Dataset(self.path, "r+")
+                    self._file.set_auto_maskandscale(False)
+                yield self._file
+            except RuntimeError as error:  # The library says no more than "HDF error".
+                full = shutil.disk_usage(self.path.parent).free < 2**24
+                reason = "the disk is full" if full else f"cannot write ({error}); is a quota used up?"
+                raise OSError(errno.ENOSPC if full else errno.EIO, reason, str(self.path)) from error
+
+    def _write_skeleton(self, skeleton: xr.Dataset) -> None:
+        with NETCDF_LOCK:
+            skeleton.to_netcdf(self.path, engine="netcdf4")
+
+    def _add(self, name: str, spec: Spec, sizes: dict[str, int], chunks: tuple[int, ...]) -> None:
+        flag = np.dtype(spec.dtype) == bool
+        with self._open() as file:
+            variable = file.createVariable(
+                name, "i1" if flag else spec.dtype, tuple(sizes), fill_value=False, contiguous=bool(sizes)
+            )
+            variable.set_auto_maskandscale(False)
+            variable.setncatts({**spec.attrs, **({"dtype": "bool"} if flag else {})})
+
+    def _write(self, name: str, place: Any, values: NDArray[Any]) -> None:
+        with self._open() as file:
+            file[name][place] = values
+
+    def _read(self, name: str, place: Any) -> NDArray[Any]:
+        with self._open() as file:
+            return file[name][place]
+
+    def flush(self) -> None:
+        with self._open() as file:
+            file.sync()
+
+    def seal(self, attributes: dict[str, Any], failures: list[str] | None) -> None:
+        with self._open() as file:
+            file.setncatts(attributes)
+            if failures is not None:
+                if "failure" not in file.variables:
+                    file.createVariable("failure", str, ("member",)).setncatts(_FAILURE)
+                file["failure"][:] = np.array(failures, object)
+            file.close()
+            self._file = None
+
+    def close(self) -> None:
+        with NETCDF_LOCK, suppress(RuntimeError):
+            file, self._file = self._file, None
+            if file is not None:
+                file.close()
+
+
+class ZarrStore(Store):
+    """Each piece is a chunk of its own, so workers write side by side without a lock."""
+
+    def _write_skeleton(self, skeleton: xr.Dataset) -> None:
+        skeleton.to_zarr(self.path, zarr_format=2, consolidated=False)
+
+    def _add(self, name: str, spec: Spec, sizes: dict[str, int], chunks: tuple[int, ...]) -> None:
+        import zarr
+
+        attributes = {key: np.asarray(value).tolist() for key, value in spec.attrs.items()}
+        zarr.create_array(
+            self.path / name,
+            shape=tuple(sizes.values()),
+            chunks=chunks,
+            dtype=spec.dtype,
+            compressors=None,  # Noisy floats hardly shrink, and it would triple the time.
+            fill_value=np.nan if np.dtype(spec.dtype).kind == "f" else None,
+            attributes={**attributes, "_ARRAY_DIMENSIONS": list(sizes)},
+            zarr_format=2,
+        )
+
+    def _array(self, name: str) -> Any:
+        import zarr
+
+        return zarr.open_array(self.path / name, mode="r+", zarr_format=2).with_config(
+            {"write_empty_chunks": True}
+        )
+
+    def _write(self, name: str, place: Any, values: NDArray[Any]) -> None:
+        self._array(name)[place] = values
+
+    def _read(self, name: str, place: Any) -> NDArray[Any]:
+        return self._array(name)[place]
+
+    def seal(self, attributes: dict[str, Any], failures: list[str] | None) -> None:
+        import zarr
+
+        group = zarr.open_group(self.path, mode="r+", zarr_format=2, use_consolidated=False)
+        group.attrs.update(attributes)
+        if failures is not None:
+            described: dict[str, Any] = {**_FAILURE, "_ARRAY_DIMENSIONS": ["member"]}
+            group.create_array(
+                "failure", data=np.array(failures, "U"), attributes=described, fill_value=None, overwrite=True
+            )
+        zarr.consolidate_metadata(self.path, zarr_format=2)
+
+
+def store_at(path: Path, single: bool) -> Store:
+    return ZarrStore(path, single) if is_zarr(path) else NetCDFStore(path, single)

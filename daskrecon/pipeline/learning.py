@@ -1,0 +1,125 @@
+"""Fit a prior to a sample of the members."""
+
+import dask
+import numpy as np
+
+from daskrecon.errors import InputError
+from daskrecon.numerics import prior_fit
+from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.forward import Forward
+from daskrecon.numerics.prior import Prior
+from daskrecon.numerics.prior_fit import Survey
+from daskrecon.numerics.problem import Conditions, Problem
+from daskrecon.numerics.rings import SAMPLE_SIZE, ring_edges
+from daskrecon.numerics.survey import survey
+from daskrecon.pipeline.execution import stream
+from daskrecon.pipeline.members import opaque, read_member
+from daskrecon.pipeline.plan import Plan
+
+_SAMPLE_MEMBERS = 8
+
+
+def listed(maps: Array) -> Array:
+    """(target_depth, component, y, x) as (map, y, x)."""
+    return maps.reshape(-1, *maps.shape[2:])
+
+
+def effective_sigma(maps: Array, sigma: Array, name: str) -> Array:
+    """`sigma` for each map, and infinity for one that is all gaps."""
+    missing = np.isnan(np.fmax.reduce(maps.reshape(sigma.size, -1), axis=1))
+    if np.isnan(sigma.ravel()[~missing]).any():
+        raise InputError(name, "sigma is NaN for a map that has data", "Give that map's RMS noise.")
+    return np.where(missing, np.inf, sigma.ravel())
+
+
+def _fit(surveys: list[Survey], problem: Problem, forward: Forward) -> Prior:
+    return prior_fit.fit(
+        surveys, forward, problem.shapes, ring_edges(problem.window), white=problem.spectrum is None
+    )
+
+
+def _look(
+    maps: Array,
+    sigma: Array,
+    name: str,
+    problem: Problem,
+    forward: Forward,
+    size: int,
+    first: Prior | None = None,
+) -> Survey:
+    """Survey a member. With a `first` prior, its gaps are filled in earnest."""
+    maps, sigma = listed(maps), effective_sigma(maps, sigma, name)
+    filler = Conditions(sigma, first).filler(problem, forward) if first and has_gaps(maps, sigma) else None
+    return survey(maps, sigma, problem, size, filler)
+
+
+def has_gaps(maps: Array, sigma: Array) -> bool:
+    return bool(np.isnan(maps.reshape(sigma.size, -1).max(axis=1)[np.isfinite(sigma)]).any())
+
+
+def _check_noise_free(prior: Prior, sigma: Array, name: str) -> Prior:
+    """A sigma of 0 that the maps belie is a missing value, not a claim."""
+    if not np.nan_to_num(sigma).any() and prior.noise_level.power[-1, 0] > 100:
+        raise InputError(
+            name, "sigma is 0, but the maps hold noise", "Give each map's RMS noise, which is positive."
+        )
+    return prior
+
+
+def own_prior(maps: Array, sigma: Array, name: str, problem: Problem, forward: Forward) -> Prior:
+    """The prior of one member, inside a task."""
+    look = _look(maps, sigma, name, problem, forward, SAMPLE_SIZE)
+    prior = _fit([look], problem, forward)
+    if look.gapped:
+        prior = _fit([_look(maps, sigma, name, problem, forward, SAMPLE_SIZE, prior)], problem, forward)
+    return _check_noise_free(prior, sigma, name)
+
+
+def _try_look(source: object, sigma: Array, name: str, *rest: object) -> Survey | InputError:
+    try:
+        return _look(read_member(source, name), sigma, name, *rest)  # type: ignore[arg-type]
+    except InputError as error:
+        return error
+
+
+def shared_prior(plan: Plan, *, keep_going: bool = False) -> Prior:
+    """The prior of up to eight members, spread evenly through the list."""
+    members, sigma = plan.members, plan.members.header.sigma.values
+    problem = opaque(plan.problem)
+
+    def look_at(indices: list[int], first: Prior | None = None) -> dict[int, Survey]:
+        size = max(SAMPLE_SIZE // len(indices), 24)
+        graphs = (
+            dask.delayed(_try_look)(
+                opaque(members.sources[i]),
+                sigma[i],
+                members.names[i],
+                problem,
+                plan.forward_task,
+                size,
+                opaque(first),
+            )
+            for i in indices
+        )
+        found = dict(zip(indices, stream(graphs, ordered=True), strict=True))
+        members.faults.update({i: fault for i, fault in found.items() if isinstance(fault, InputError)})
+        if members.faults and (not keep_going or len(members.faults) == len(members)):
+            raise members.faults[min(members.faults)]
+        return {i: look for i, look in found.items() if i not in members.faults}
+
+    def fit(looks: dict[int, Survey]) -> Prior:
+        (prior,) = stream([dask.delayed(_fit)(opaque(list(looks.values())), problem, plan.forward_task)])
+        return prior
+
+    looks: dict[int, Survey] = {}
+    while not looks:
+        good = [i for i in range(len(members)) if i not in members.faults]
+        looks = look_at(
+            [good[i] for i in np.linspace(0, len(good) - 1, min(len(good), _SAMPLE_MEMBERS)).astype(int)]
+        )
+    plan.missing = ~np.any([look.rings[0].noise.present for look in looks.values()], axis=0)
+    prior = fit(looks)
+    if any(look.gapped for look in looks.values()):
+        # The rough fill of the first look leaves kinks, which pass for small-scale flow.
+        prior = fit(look_at(list(looks), prior))
+    return _check_noise_free(prior, sigma[list(looks)], members.names[min(looks)])
