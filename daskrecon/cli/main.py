@@ -12,7 +12,15 @@ from daskrecon.cli.console import Console
 from daskrecon.errors import ClusterError, InputError
 
 # Each names a module here with a one-line docstring, `add_arguments(parser)` and `run(args, console)`.
-COMMANDS = ("reconstruct",)
+COMMANDS = (
+    "reconstruct",
+    "kernels",
+    "average",
+    "derive",
+    "convert",
+    "spectra",
+    "synth",
+)
 
 
 def build_parser() -> argparse.ArgumentParser:

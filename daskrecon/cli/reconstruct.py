@@ -1,12 +1,59 @@
-"""Turn tomographic maps into a regular 3D flow cube."""
+"""Turn tomographic maps into a regular 3D flow cube, with its noise and resolution."""
 
 import argparse
 
 from daskrecon.cli import options
+from daskrecon.cli.console import Console
+from daskrecon.cli.method_options import add_method, method_arguments
+
+_NAMES = (
+    "realisations",
+    "seed",
+    "draws",
+    "residuals",
+    "fit",
+    "save_prior",
+    "resume",
+    "overwrite",
+    "keep_going",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("maps", nargs="+", metavar="MAPS", help="maps files, or quoted patterns")
+    options.add_output(parser, "the result: OUT.nc or OUT.zarr")
+    add_method(parser)
+    add = parser.add_argument_group("noise and fit").add_argument
+    add("--realisations", type=int, default=32, metavar="N", help="of the Monte-Carlo noise (default: 32)")
+    add("--seed", type=int, default=0, metavar="N", help="of the noise and the draws (default: 0)")
+    add(
+        "--draws",
+        type=int,
+        default=0,
+        metavar="N",
+        help="add N random cubes, for error bars on derived quantities",
+    )
+    add("--residuals", action="store_true", help="add the residual maps")
+    add("--save-prior", metavar="FILE", help="keep the fitted prior, for --prior")
+    add = parser.add_argument_group("many members").add_argument
+    add(
+        "--fit", choices=("shared", "each"), default="shared", help="one prior for all (default), or one each"
+    )
+    add("--resume", action="store_true", help="finish an interrupted run")
+    add("--keep-going", action="store_true", help="record bad members, finish the rest and exit with 1")
     options.add_cluster(parser)
 
 
-run = None
+def run(args: argparse.Namespace, console: Console) -> int:
+    from daskrecon.io.save import check_output
+    from daskrecon.pipeline.campaign import run_campaign
+
+    check_output(args.output, overwrite=args.overwrite or args.resume)  # before a cluster is started
+    chosen = method_arguments(args) | {name: getattr(args, name) for name in _NAMES}
+    with (
+        options.cluster(args, console),
+        run_campaign(args.maps, args.kernels, args.output, progress=console.progress, **chosen) as result,
+    ):
+        failed = "failure" in result and any(result.failure.values)
+    console.say(f"Wrote {args.output}")
+    return int(failed)

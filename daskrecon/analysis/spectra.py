@@ -1,0 +1,139 @@
+"""Estimate the power spectra of signal and noise from sets of maps: the paper's Appendix B."""
+
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from daskrecon.errors import InputError, notify
+from daskrecon.numerics.arrays import Array, ratio, squared
+from daskrecon.numerics.grid import Grid
+from daskrecon.numerics.rings import ring_means
+from daskrecon.numerics.survey import fluctuations
+from daskrecon.pipeline.execution import stream
+from daskrecon.pipeline.members import MapsInput, Members, close_files, find_members, opaque
+from daskrecon.pipeline.plan import window_of
+from daskrecon.pipeline.progress import Progress, no_progress
+from daskrecon.schema import axes
+from daskrecon.schema.stamp import stamp
+
+_MEMBERS_PER_TASK = 8
+
+
+def estimate_spectra(
+    *, signal: MapsInput | None = None, noise: MapsInput | None = None, progress: Progress = no_progress
+) -> xr.Dataset:
+    """Average the power spectra of signal-dominated and of noise-dominated maps.
+
+    Each set is a dataset, a path, a pattern or a list of paths; either may be left out. The maps
+    stream through Dask, so there may be any number of them.
+
+    Returns `signal_power` and `noise_power` on (target_depth, component, k), and from the noise maps
+    `noise_correlation(target_depth, other_target_depth)`. The powers are spectral densities P in
+    m² s⁻² Mm²: a map's variance is ``∫ P d²k / (2π)²``. Open maps lose their trend and are tapered.
+    """
+    sets = {
+        name: find_members(maps, need_sigma=False)
+        for name, maps in (("signal", signal), ("noise", noise))
+        if maps is not None
+    }
+    if not sets:
+        raise InputError("spectra", "no maps were given", "Give signal maps, noise maps or both.")
+    first, last = (members.header for members in (next(iter(sets.values())), list(sets.values())[-1]))
+    labels = {d: first[d].values for d in ("target_depth", "component")}
+    if last.sizes["target_depth"] != labels["target_depth"].size or list(last.component.values) != list(
+        labels["component"]
+    ):
+        raise InputError(
+            last.encoding.get("source", "noise"),
+            "signal and noise have other maps",
+            "Give both for the same target depths and components.",
+        )
+    axes.match_depths(
+        labels["target_depth"], last.target_depth.values, "noise map", last.encoding.get("source", "noise")
+    )
+
+    spectra = xr.Dataset(coords=axes.coordinates(**labels), attrs=stamp("spectra"))
+    for name, members in sets.items():
+        k, power, covariance = _average(members, name, progress)
+        if "k" not in spectra.coords:
+            spectra = spectra.assign_coords(axes.coordinates(k=k))
+        on_k = np.array([np.interp(spectra.k.values, k, row) for row in power]).reshape(
+            *map(len, labels.values()), -1
+        )
+        attributes = {
+            "units": "m2 s-2 Mm2",
+            "long_name": f"spectral density of the {name}",
+            "members": len(members),
+        }
+        spectra[f"{name}_power"] = ((*labels, "k"), on_k, attributes)
+        if name == "noise":
+            spectra = spectra.assign_coords(axes.coordinates(other_target_depth=labels["target_depth"]))
+            attributes = {"units": "1", "long_name": "correlation of the noise between maps"}
+            spectra["noise_correlation"] = (
+                ("target_depth", "other_target_depth"),
+                _correlation(covariance),
+                attributes,
+            )
+    return spectra
+
+
+def _average(members: Members, name: str, progress: Progress) -> tuple[Array, Array, Array]:
+    """Ring wavenumbers, the mean density (map, ring), and the covariance (component, depth, depth)."""
+    grid, periodic = window_of(members.header), bool(members.header.attrs["periodic"])
+
+    def graphs() -> Iterator[Delayed]:
+        for start in range(0, len(members), _MEMBERS_PER_TASK):
+            batch = range(start, min(start + _MEMBERS_PER_TASK, len(members)))
+            yield dask.delayed(sum)(
+                [dask.delayed(_sums)(members.load(i), grid, periodic) for i in batch], opaque(_Sums())
+            )
+
+    total = _Sums()
+    for done, sums in enumerate(stream(graphs(), ordered=True), 1):
+        total += sums
+        progress(f"{name} maps", min(done * _MEMBERS_PER_TASK, len(members)), len(members))
+    close_files()
+    if not total.power.any(axis=1).all():
+        raise InputError(
+            members.names[0],
+            f"one of the {name} maps is constant or missing in every member",
+            "Leave it out.",
+        )
+    if total.gaps > 0.05 * total.count.sum():
+        notify(f"The {name} maps have many gaps, which are smoothed over: the power at high k is too low.")
+    modes = grid.modes()
+    return ring_means(modes, modes.k[None])[0], total.power / total.count[:, None], total.covariance
+
+
+@dataclass(frozen=True)
+class _Sums:
+    power: Any = 0.0
+    covariance: Any = 0.0
+    count: Any = 0
+    gaps: float = 0.0
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        return _Sums(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+
+def _sums(maps: Array, grid: Grid, periodic: bool) -> _Sums:
+    listed = maps.reshape(-1, *grid.shape)
+    gaps = np.isnan(listed).mean(axis=(1, 2))
+    modes = grid.modes()
+    spectra = fluctuations(listed, grid, periodic)[0][:, modes.index]
+    weighted = (spectra * np.sqrt(modes.multiplicity)).reshape(*maps.shape[:2], -1).swapaxes(0, 1)
+    covariance = (weighted @ weighted.conj().swapaxes(1, 2)).real
+    return _Sums(
+        ring_means(modes, squared(spectra) * grid.area), covariance, (gaps < 1) * 1, gaps[gaps < 1].sum()
+    )
+
+
+def _correlation(covariance: Array) -> Array:
+    """The components' mean, as the program takes one matrix for all of them."""
+    spread = np.sqrt(np.einsum("cdd->cd", covariance))
+    return ratio(covariance, spread[:, :, None] * spread[:, None, :]).mean(axis=0)
