@@ -12,10 +12,10 @@ from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import NETCDF_LOCK, PathLike, open_dataset, reading
 from daskrecon.schema import axes
 from daskrecon.schema.maps import is_periodic
+from daskrecon.schema.result import CUBE_DIMS
 from daskrecon.schema.stamp import check_stamp
 from daskrecon.schema.units import SPEED, unit_factor
 
-CUBE_DIMS = ("component", "depth", "y", "x")
 _DRAW_BYTES = 2**26  # the draws that one task holds
 
 

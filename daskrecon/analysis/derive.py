@@ -2,25 +2,24 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from daskrecon.analysis.cubes import CUBE_DIMS, Cubes, by_member, read_cubes
+from daskrecon.analysis.cubes import Cubes, by_member, read_cubes
 from daskrecon.analysis.quantities import QUANTITIES, propagated
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike
+from daskrecon.io.density import read_density
 from daskrecon.numerics import flow_quantities as of
+from daskrecon.numerics.arrays import Array
 from daskrecon.schema import axes
+from daskrecon.schema.density import standard_density
+from daskrecon.schema.result import CUBE_DIMS
 from daskrecon.schema.stamp import stamp
 from daskrecon.schema.units import LENGTH
 
-Array = NDArray[Any]
-
-
-_CARRIED = ("reliable", "recovered", "near_edge", "gap", "failure")
+_CARRIED = ("reliable", "recovered", "near_edge", "gap", "converged", "doubts", "failure")
 _CARRIED_ATTRIBUTES = (
     "method",
     "mass_conservation",
@@ -114,9 +113,6 @@ def _density(cubes: Cubes, given: xr.Dataset | PathLike | None) -> tuple[Array |
     """The density at the depths of the flow, and its unit."""
     data = cubes.data
     if given is not None:
-        from daskrecon.io.density import read_density
-        from daskrecon.schema.density import standard_density
-
         data = read_density(given)
         profile = standard_density(data, cubes.data["depth"].values)
     elif "density" in data:
@@ -128,7 +124,7 @@ def _density(cubes: Cubes, given: xr.Dataset | PathLike | None) -> tuple[Array |
             )
     else:
         return None, ""
-    units = str(data["density"].attrs.get("units", ""))
+    units = str(data[axes.find(data.variables, "density", "rho")].attrs.get("units", ""))
     return profile, "" if units == "1" else units
 
 

@@ -6,23 +6,20 @@ A table of cells has, on the dimension ``cell``: ``source``, the position of the
 
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from daskrecon.analysis.grid import Grid, by_source
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics import peaks
+from daskrecon.numerics.arrays import Array
 from daskrecon.pipeline.execution import stream
 from daskrecon.pipeline.members import Members, opaque
 from daskrecon.pipeline.progress import Progress
 from daskrecon.schema import axes
 from daskrecon.schema.units import SOLAR_RADIUS
-
-Array = NDArray[np.float64]
 
 BIASED = 0.1  # the share of noise in a searched map above which the user is warned
 _CLEAR = 3.0  # signal over noise at which a map is good enough, however good the deeper ones are
@@ -50,13 +47,13 @@ class _Finder:
     depth: int
     components: list[int]
 
-    def filtered(self, maps: NDArray[Any], sigma: Array) -> peaks.Filtered:
+    def filtered(self, maps: Array, sigma: Array) -> peaks.Filtered:
         flow = maps[self.depth, self.components] * (-1 if self.search.inflows else 1)
         noise = float(np.sqrt(np.mean(np.nan_to_num(sigma[self.depth, self.components]) ** 2)))
         low, high = (degree / SOLAR_RADIUS for degree in self.search.band)
         return peaks.filter_flow(flow, noise, self.grid.pixel, (low, high), self.grid.periodic)
 
-    def cells(self, maps: NDArray[Any], sigma: Array, centres: Array | None) -> dict[str, Array]:
+    def cells(self, maps: Array, sigma: Array, centres: Array | None) -> dict[str, Array]:
         seen = self.filtered(maps, sigma)
         pixel, periodic = self.grid.pixel, self.grid.periodic
         wavelength = 2 * np.pi * SOLAR_RADIUS / np.sqrt(np.prod(self.search.band))
@@ -78,7 +75,7 @@ class _Finder:
         }
 
 
-def _powers(finder: _Finder, maps: NDArray[Any], sigma: Array) -> Array:
+def _powers(finder: _Finder, maps: Array, sigma: Array) -> Array:
     """The variance of the divergence and of its noise, (2, target_depth)."""
     seen = (replace(finder, depth=depth).filtered(maps, sigma) for depth in range(len(maps)))
     return np.array([(one.spread, one.noise) for one in seen]).T ** 2

@@ -7,14 +7,13 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from numpy.typing import NDArray
 
-from daskrecon.analysis.cubes import CUBE_DIMS, Cubes
+from daskrecon.analysis.cubes import Cubes
 from daskrecon.numerics import flow_quantities as of
 from daskrecon.numerics import propagation
+from daskrecon.numerics.arrays import Array
+from daskrecon.schema.result import CUBE_DIMS
 from daskrecon.schema.units import SPEED
-
-Array = NDArray[Any]
 
 
 @dataclass(frozen=True)

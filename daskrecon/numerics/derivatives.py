@@ -4,10 +4,9 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, sparse
 
-Array = NDArray[Any]
+from daskrecon.numerics.arrays import Array
 
 
 def _polynomial_weights(offsets: Array, order: int) -> Array:

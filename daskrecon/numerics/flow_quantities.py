@@ -5,14 +5,11 @@ unknown is NaN, and so is all that needs it.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from daskrecon.numerics.arrays import Array, ratio
 from daskrecon.numerics.derivatives import circle_means, finite_difference, horizontal_derivative
-
-Array = NDArray[Any]
 
 _METRES = 1e6  # in a Mm
 X, Y, Z = range(3)
@@ -47,8 +44,7 @@ class Box:
 
 def _layer_mean(field: Array) -> Array:
     """The horizontal mean over the pixels that have a value."""
-    count = np.isfinite(field).sum(axis=(-2, -1))
-    return np.nansum(field, axis=(-2, -1)) / np.where(count, count, np.nan)
+    return ratio(np.nansum(field, axis=(-2, -1)), np.isfinite(field).sum(axis=(-2, -1)), np.nan)
 
 
 def horizontal_divergence(v: Array, box: Box) -> Array:

@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
+from daskrecon.numerics.arrays import Array
+
 REACH = 8  # pixels; further from any data than this, a map is given its mean
 _TENSION = 0.05  # keeps the surface from overshooting in wide gaps
 
 
-def by_gaps(planes: NDArray[Any]) -> Iterator[tuple[list[int], NDArray[np.bool_]]]:
+def by_gaps(planes: Array) -> Iterator[tuple[list[int], NDArray[np.bool_]]]:
     """The indices of the `planes` (map, y, x) that share their gaps, and where those have data."""
     valid = np.isfinite(planes)
     alike: dict[bytes, list[int]] = {}
@@ -22,13 +24,13 @@ def by_gaps(planes: NDArray[Any]) -> Iterator[tuple[list[int], NDArray[np.bool_]
         yield indices, valid[indices[0]]
 
 
-def padded(planes: NDArray[Any], width: int, periodic: bool) -> NDArray[Any]:
+def padded(planes: Array, width: int, periodic: bool) -> Array:
     """`planes` (map, y, x) with a border: the other side of a periodic box, or else a gap."""
     widths = ((0, 0), (width, width), (width, width))
     return np.pad(planes, widths, "wrap") if periodic else np.pad(planes, widths, constant_values=np.nan)
 
 
-def inpaint(planes: NDArray[Any]) -> NDArray[Any]:
+def inpaint(planes: Array) -> Array:
     """`planes` (map, y, x) with each NaN replaced by the surface of least curvature through the data.
 
     The filled pixels solve (L² + t L) v = 0, with L the negative five-point Laplacian and t a slight

@@ -1,16 +1,14 @@
 """The band-passed horizontal divergence of a flow map, its peaks, and the size of the cells there."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 from scipy.spatial import KDTree
 
+from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.inpainting import REACH, covered, inpaint, padded
-
-Array = NDArray[np.float64]
 
 _LEAST_COVERAGE = 0.9  # of a peak's surroundings; where more is missing, the fill shapes the peak
 _ECHO = 0.25
@@ -35,7 +33,7 @@ def band_pass(k: Array, band: tuple[float, float]) -> Array:
 
 
 def filter_flow(
-    flow: NDArray[Any], sigma: float, pixel: tuple[float, float], band: tuple[float, float], periodic: bool
+    flow: Array, sigma: float, pixel: tuple[float, float], band: tuple[float, float], periodic: bool
 ) -> Filtered:
     """Band-pass the divergence of `flow`, (vx, vy) on (y, x), whose maps have the RMS noise `sigma`.
 
@@ -43,7 +41,7 @@ def filter_flow(
     noise of the divergence is read from the curl, where supergranules have next to no signal. It is
     kept between what white noise would give and the most that any noise of RMS `sigma` could.
     """
-    valid = np.isfinite(flow).all(axis=0)
+    valid = np.isfinite(flow[0] + flow[1])
     ny, nx = valid.shape
     if not valid.any():
         return Filtered(np.zeros(flow.shape), np.zeros((ny, nx)), valid, 0.0, 0.0)

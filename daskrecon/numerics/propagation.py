@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from daskrecon.numerics.arrays import Array
 
 
 def moments(q: Callable[[Array], Array], flow: Array, draws: Array, quadratic: bool) -> Array:

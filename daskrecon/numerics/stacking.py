@@ -1,15 +1,12 @@
 """Cut cells out of maps, centre them to a fraction of a pixel, and keep the sums that their mean needs."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
+from daskrecon.numerics.arrays import Array, ratio
 from daskrecon.numerics.inpainting import REACH, by_gaps, covered, inpaint, padded
-
-Array = NDArray[np.float64]
 
 # Mm, twice the width of a typical kernel. A cut-out that ended abruptly would leave a step in the mean.
 # No kernel can make a step, so a deconvolution would amplify it.
@@ -49,7 +46,7 @@ def mean_of(sums: Sums) -> Mean:
     of its mean over a map. The error² is n / (n - 1) Σ w² (v - m)² / (Σ w)², which for equal weights is
     exactly the delete-one jackknife.
     """
-    count = np.divide(sums.w**2, sums.ww, out=np.zeros_like(sums.w), where=sums.ww > 0)
+    count = ratio(sums.w**2, sums.ww)
     kept = count > _LEAST_SHARE * count.max(axis=(1, 2), keepdims=True)
     weight = np.where(kept, sums.w, np.nan)
     velocity = sums.wv / weight
@@ -80,7 +77,7 @@ class Cutter:
 
     def __init__(
         self,
-        planes: NDArray[Any],
+        planes: Array,
         sigma: Array,
         shape: tuple[int, int],
         pixel: tuple[float, float],

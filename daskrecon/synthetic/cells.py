@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from daskrecon.numerics.arrays import Array
 from daskrecon.schema import axes
 from daskrecon.schema.stamp import stamp
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
