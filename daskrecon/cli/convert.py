@@ -114,9 +114,9 @@ def _convert(files: list[str], options: dict[str, Any], args: argparse.Namespace
 
 
 def _assume_kernels(options: dict[str, Any], args: argparse.Namespace, console: Console) -> None:
-    import daskrecon
     from daskrecon.io.convert import pixel_size
     from daskrecon.io.layer_tables import read_depths, read_widths
+    from daskrecon.synthetic.kernels import gaussian_kernels
 
     _refuse_others(options, ("pixel", "depths"), "Gaussian kernels")
     grid: dict[str, Any] = {}
@@ -124,7 +124,7 @@ def _assume_kernels(options: dict[str, Any], args: argparse.Namespace, console: 
         grid["pixel"] = min(map(abs, pixel))
     if args.depths:
         grid["depths"] = read_depths(args.depths, "--depths")
-    kernels = daskrecon.gaussian_kernels(**read_widths(args.gaussian_kernels), **grid)
+    kernels = gaussian_kernels(**read_widths(args.gaussian_kernels), **grid)
     _finish(kernels, args, console)
     console.say("These kernels are assumed, and every result from them is marked so.")
 

@@ -22,7 +22,9 @@ _MARKS = {
 }
 _SEPARATORS = ("\t", ";", "|", " ", ",")  # a tie goes to the earlier one, so that 1,5;2,5 is two numbers
 _TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009“”", '--   ""', "\ufeff\u200b\x1a")
-_COMMENT = re.compile(r'\s*"?(#+|%+|!+|//+|;+(?=\s+[A-Za-z]))')
+# A spreadsheet's error, such as #DIV/0! or #N/A, is a bad cell and no comment.
+_ERROR = r"#(?:N/A|DIV/0!|[A-Z]{3,5}[!?])"
+_COMMENT = re.compile(rf'\s*"?(?!{_ERROR})(#+|%+|!+|//+|;+(?=\s+[A-Za-z]))')
 _WORD = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?|[\[(][^\])]*[\])]')
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[ed]([-+]?\d+)|([-+]\d{3}))?", re.I | re.A)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -42,7 +44,7 @@ def read_lines(path: PathLike) -> list[Line]:
         if mark := _COMMENT.match(text):
             text = text[mark.end() :].replace('"', "", mark[0].count('"'))
         else:
-            text = re.sub(r'\s+[#!][^"]*$', "", text)
+            text = re.sub(rf'\s+(?!{_ERROR})[#!][^"]*$', "", text)
         if text.strip(' \t,;|"-=:+'):
             lines.append(Line(number, text, bool(mark)))
     return lines
@@ -86,9 +88,16 @@ def is_number(cell: str) -> bool:
 
 
 def find_separator(lines: Sequence[Line]) -> str:
-    """The separator that yields the most numbers."""
-    sample = [line.text for line in lines if not line.comment][-200:]
-    return max(_SEPARATORS, key=lambda s: sum(is_number(cell) for text in sample for cell in split(text, s)))
+    """The separator that yields the most numbers, and leaves no other one among the words."""
+    sample = [line.text for line in lines if not line.comment]
+
+    def score(separator: str) -> int:
+        found = [cell for text in sample[-200:] for cell in split(text, separator)]
+        return sum(
+            1 if is_number(cell) else -(separator == " " and bool({*",;|"} & {*cell})) for cell in found
+        )
+
+    return max(_SEPARATORS, key=score)
 
 
 def check_decimal_marks(cells: Sequence[tuple[int, str]], source: object) -> None:

@@ -87,12 +87,12 @@ def _primary_header(fits: Any, result: xr.Dataset) -> Any:
             header[keyword] = (value, comment) if number else _text(value)
     header.add_comment("Depth is positive downward, and VZ is positive upward.")
     for warning in _warnings(result):
-        header.add_history(f"warning: {warning}")
+        header.add_history(f"warning: {_text(warning)}")
     return header
 
 
 def _warnings(result: xr.Dataset) -> list[str]:
-    return [_text(warning) for warning in json.loads(result.attrs.get("warnings", "[]"))]
+    return [str(warning) for warning in json.loads(result.attrs.get("warnings", "[]"))]
 
 
 def _tables(fits: Any, result: xr.Dataset, grid: dict[str, NDArray[np.float64]]) -> list[Any]:

@@ -106,7 +106,7 @@ def _table_depths(table: xr.Dataset, default_units: str | None = None) -> NDArra
     )[rows]
 
 
-def read_widths(path: PathLike) -> dict[str, NDArray[np.float64]]:
+def read_widths(path: PathLike) -> dict[str, Any]:
     """The arguments of `gaussian_kernels`, in Mm, from a table with one row for each target depth."""
     names = [column.name for column in _WIDTHS]
     table = read_table(path, [_DEPTH, *_WIDTHS], bare=[("depth", *names)])

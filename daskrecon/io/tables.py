@@ -25,7 +25,7 @@ class Column:
     aliases: tuple[str, ...] = ()
     required: bool = True
     text: bool = False
-    gaps: bool = False  # whether NaN or an empty cell is allowed
+    gaps: bool = False  # whether NaN is allowed
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,8 @@ def read_table(
     """
     lines = cells.read_lines(path)
     separator = cells.find_separator(lines)
+    if separator == "," and len(columns) == 1 and any(_is_lone_heading(line.text, columns) for line in lines):
+        separator = ";"  # In a single column, a comma is a decimal mark.
     rows = [(line.number, cells.split(line.text, separator)) for line in lines if not line.comment]
     first = next((number for number, row in rows if _is_data(row)), None)
     if first is None:
@@ -81,8 +83,13 @@ def _is_data(row: list[str]) -> bool:
     filled = [cell for cell in row if cell]
     numeric = [cells.is_number(cell) for cell in filled]
     return any(numeric) and (
-        2 * sum(numeric) > len(filled) or (numeric[0] and len(filled) < 2 + 2 * sum(numeric))
+        2 * sum(numeric) > len(filled)
+        or (filled[0].lstrip("+-.")[:1].isdigit() and len(filled) < 2 + 2 * sum(numeric))
     )
+
+
+def _is_lone_heading(text: str, columns: Sequence[Column]) -> bool:
+    return "," not in text and bool(_read_headings([text.strip(' \t"')], columns))
 
 
 def _wanted(columns: Sequence[Column]) -> str:
@@ -181,7 +188,7 @@ def _fitted(row: Row, width: int, separator: str, source: object) -> Row:
 
 
 def _number(cell: str, line: int, column: Column, source: object) -> float:
-    if column.gaps and cell.lower() in ("", "nan", "na", "n/a"):
+    if column.gaps and cell.lower() == "nan":
         return math.nan
     if cells.is_number(cell) and math.isfinite(value := cells.to_number(cell)):
         return value

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from daskrecon.errors import InputError, notify
 from daskrecon.schema import axes, limits
-from daskrecon.schema.units import SPEED, unit_factor, unit_text
+from daskrecon.schema.units import DEGREE, SPEED, is_degree, unit_factor, unit_text
 
 MAP_DIMS = ("target_depth", "component", "y", "x")
 MAP_ALIASES = {
@@ -180,3 +181,18 @@ def find_axes(raw: xr.Dataset, velocity: Field, source: str) -> tuple[dict[str, 
     if velocity.split and (own := axes.find(raw.dims, "component")):
         dims["component"] = own  # of sigma alone
     return dims, coordinates
+
+
+def is_longitude(name: object, attrs: dict[Any, Any]) -> bool:
+    return str(name).lower() in ("lon", "longitude") and is_degree(attrs.get("units"))
+
+
+def along_the_equator(x: NDArray[np.float64], y: NDArray[np.float64], source: object) -> NDArray[np.float64]:
+    """Longitudes in Mm, continued where they pass from 360 to 0 degrees."""
+    latitude = np.abs(y).max() / DEGREE
+    if 20 < latitude <= 90:
+        notify(
+            f"{source}: a degree of longitude is taken as {DEGREE:.2f} Mm, but at latitude {latitude:.0f} "
+            f"it is {1 - np.cos(np.radians(latitude)):.0%} shorter; remap the patch about its own centre."
+        )
+    return np.unwrap(x, period=360 * DEGREE) if np.abs(np.diff(x)).max(initial=0) > 300 * DEGREE else x

@@ -8,9 +8,17 @@ from numpy.typing import NDArray
 
 from daskrecon.errors import InputError, notify
 from daskrecon.schema import axes
-from daskrecon.schema.map_layout import MAP_DIMS, MapsLayout, find_axes, find_sigma, find_velocity, float_type
+from daskrecon.schema.map_layout import (
+    MAP_DIMS,
+    MapsLayout,
+    along_the_equator,
+    find_axes,
+    find_sigma,
+    find_velocity,
+    float_type,
+    is_longitude,
+)
 from daskrecon.schema.stamp import check_stamp, stamp
-from daskrecon.schema.units import DEGREE, is_degree
 
 __all__ = [
     "MAP_DIMS",
@@ -40,8 +48,8 @@ def inspect_maps(raw: xr.Dataset, *, need_sigma: bool = True) -> tuple[MapsLayou
         "component": split_labels or axes.components(raw, names["component"], source),
         **{d: axes.lengths(raw, names[d], source, degrees=True) for d in "yx"},
     }
-    if names["x"].lower() != "x" and is_degree(raw.variables[names["x"]].attrs.get("units")):
-        values["x"] = _along_the_equator(values["x"], values["y"], source)
+    if is_longitude(names["x"], raw.variables[names["x"]].attrs):
+        values["x"] = along_the_equator(values["x"], values["y"], source)
     order = {d: axes.ascending(v) for d, v in values.items()}
     values = {d: np.asarray(v)[order[d]] for d, v in values.items()}
     for name in "yx":
@@ -92,17 +100,6 @@ def is_periodic(data: xr.Dataset, source: object) -> int:
     if text in ("0", "0.0", "false", "no", ""):
         return 0
     raise InputError(source, f"the attribute periodic is {text!r}", "Set it to 1 for a periodic box, else 0.")
-
-
-def _along_the_equator(x: NDArray[np.float64], y: NDArray[np.float64], source: str) -> NDArray[np.float64]:
-    """Longitudes in Mm, continued where they pass from 360 to 0 degrees."""
-    latitude = np.abs(y).max() / DEGREE
-    if 20 < latitude <= 90:
-        notify(
-            f"{source}: a degree of longitude is taken as {DEGREE:.2f} Mm, but at latitude {latitude:.0f} "
-            f"it is {1 - np.cos(np.radians(latitude)):.0%} shorter; remap the patch about its own centre."
-        )
-    return np.unwrap(x, period=360 * DEGREE) if np.abs(np.diff(x)).max(initial=0) > 300 * DEGREE else x
 
 
 def _find_mask(raw: xr.Dataset, dims: dict[str, str], source: str) -> str | None:

@@ -46,7 +46,10 @@ def _quantity(units: str) -> Any:
         return None
     try:
         quantity = _registry().Quantity(_spelled_for_pint(rest))
+        finite = math.isfinite(quantity.magnitude)  # Pint reads "nan" and "inf" as numbers.
     except Exception:  # Pint's parser raises a dozen unrelated types.
+        return None
+    if not finite:
         return None
     return quantity * 10.0 ** int(scale[1]) if scale else quantity
 
@@ -54,7 +57,8 @@ def _quantity(units: str) -> Any:
 @cache
 def _convert(units: str, target: str, degrees: bool) -> float | None:
     try:
-        quantity = _quantity(units)
+        # In capitals, a length can only be megametres.
+        quantity = _quantity(units if target == SPEED else re.sub(r"\bMM\b", "Mm", units))
         names = str(quantity.units)
         if degrees and names == "degree":
             return float(quantity.magnitude) * DEGREE

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from daskrecon import DataWarning, InputError
+from daskrecon import DataWarning, InputError, convert
 from daskrecon.schema.maps import check_pixels, standard_maps
 from tests.io.foreign import maps, velocity
 
@@ -39,14 +39,16 @@ def test_integers_become_floats():
     assert standard_maps(maps().assign(velocity=maps().velocity.astype("i2"))).velocity.dtype == float
 
 
-def test_longitudes_through_zero_and_far_from_the_equator():
+@pytest.mark.parametrize("converted", [False, True])
+def test_longitudes_through_zero_and_far_from_the_equator(tmp_path, converted):
     degrees = {"units": "degrees"}
     data = maps().rename(x="lon", y="lat")
     data = data.assign_coords(
         lon=("lon", np.arange(357, 364) % 360, degrees), lat=("lat", np.arange(55, 61), degrees)
     )
+    data.to_netcdf(tmp_path / "a.nc")
     with pytest.warns(DataWarning, match="at latitude 60 it is 50% shorter"):
-        found = standard_maps(data)
+        found = convert(tmp_path / "a.nc") if converted else standard_maps(data)
     np.testing.assert_array_equal(found.velocity, velocity())
     np.testing.assert_allclose(np.diff(found.x), 696 * np.pi / 180)
 

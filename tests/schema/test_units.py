@@ -13,7 +13,7 @@ SPELLINGS = [
     (SPEED, 1, "metre/second|m s^{-1}|$m s^{-1}$|m*s^(-1)|m / s|m_per_s"),
     (SPEED, 1e3, "km/s|KM/S|Km/s|km s-1|kms-1|km.s-1|kilometres/second|1e3 m/s|10**3 m s-1"),
     (SPEED, 1e-2, "cm/s|CM/S|cm s-1|cms-1"),
-    (LENGTH, 1, "Mm|megameter|Megametres|10^6 m|1e6 m"),
+    (LENGTH, 1, "Mm|MM|megameter|Megametres|10^6 m|1e6 m"),
     (LENGTH, 1e-3, "km|KM|kilometers|1000 m"),
     (LENGTH, 1e-8, "cm"),
     (LENGTH, 696, "Rsun|R_sun|solRad|solar_radius"),
@@ -41,7 +41,8 @@ def test_degrees_are_lengths_only_where_allowed(units):
 
 
 @pytest.mark.parametrize(
-    "units", ["mm", "MM", "arcsec", "rad", "pixel", "m/s", "1", "-km", "1,5 km", "9**9**9 m", 3, np.arange(2)]
+    "units",
+    ["mm", "nan", "arcsec", "rad", "pixel", "m/s", "1", "-km", "1,5 km", "9**9**9 m", 3, np.arange(2)],
 )
 def test_what_is_no_length_is_refused(units):
     with pytest.raises(InputError, match="f: x has the unit"):

@@ -16,7 +16,8 @@ from daskrecon.io.formats.stored import Stored
 from daskrecon.io.layer_tables import Numbers, read_sigma
 from daskrecon.schema import axes as schema
 from daskrecon.schema import limits
-from daskrecon.schema.map_layout import points_down
+from daskrecon.schema.kernels import KERNEL_ATTRIBUTES
+from daskrecon.schema.map_layout import along_the_equator, is_longitude, points_down
 from daskrecon.schema.maps import check_pixels, check_sigma, is_periodic
 from daskrecon.schema.units import KERNEL, SPEED, unit_factor
 
@@ -27,6 +28,10 @@ def place_grid(
     part = piece.part
     for dim in "yx":
         piece.at[dim] = placing.horizontal(part, dim, piece.dims[dim], geometry)
+    x = part.array.coords.get(piece.dims["x"])
+    if x is not None and not geometry.pixel and is_longitude(x.name, x.attrs):
+        piece.at["x"] = along_the_equator(piece.at["x"], piece.at["y"], part)
+    for dim in "yx":
         schema.check_even(np.sort(piece.at[dim]), dim, part)
     if "member" in piece.dims:
         labels = placing.stored_coordinate(part, "member", piece.dims["member"], geometry)
@@ -94,8 +99,7 @@ def build_kernels(pieces: list[Piece]) -> xr.Dataset:
         )
     for dim, others in (("x", (0, 1, 2, 3, 4)), ("y", (0, 1, 2, 3, 5))):
         _check_centre(np.abs(kernel).sum(axis=others, dtype=float), joint[dim], dim, source)
-    attrs = {"units": KERNEL, "long_name": "averaging kernel"}
-    return xr.Dataset({"kernel": (list(joint), kernel, attrs)}, schema.coordinates(**joint))
+    return xr.Dataset({"kernel": (list(joint), kernel, KERNEL_ATTRIBUTES)}, schema.coordinates(**joint))
 
 
 def _with_flow_component(piece: Piece) -> list[Piece]:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from daskrecon.errors import InputError
 from daskrecon.io.datasets import PathLike, engine_for, opened, reading
+from daskrecon.io.formats.blosc import check_blosc_chunks
 from daskrecon.io.formats.fits import read_fits
 from daskrecon.io.formats.idl import read_idl
 from daskrecon.io.formats.matlab import read_matlab, read_matlab_hdf5
@@ -19,7 +20,7 @@ _SMALL = 10_000  # values
 _READERS = {
     b"SIMPLE": read_fits,
     b"\x1f\x8b": read_fits,  # gzip
-    b"MATLAB 7.3": read_matlab_hdf5,
+    b"MATLAB 7": read_matlab_hdf5,  # Files of versions 5 to 7 all say 5.0.
     b"MATLAB": read_matlab,
     b"SR\x00": read_idl,
     b"\x93NUMPY": read_npy,
@@ -49,6 +50,8 @@ def read_contents(path: PathLike) -> Contents:
 
 def _read_labelled(source: str) -> Contents:
     arrays = []
+    if Path(source).is_dir():
+        check_blosc_chunks(source)
     with opened(source) as data:
         for name, variable in data.variables.items():
             array = Stored(source, str(name), variable.shape, variable.dtype, partial(_load, source, name))

@@ -4,6 +4,7 @@ import scipy.io
 import xarray as xr
 
 from daskrecon import InputError, convert, save
+from daskrecon.schema.kernels import standard_kernels
 from tests.io.foreign import KERNEL_DEPTHS, kernel, write_fits, write_matlab_hdf5
 
 OPTIONS = {"kind": "kernels", "target_depths": [1, 3], "depths": KERNEL_DEPTHS, "pixel": 2}
@@ -20,6 +21,7 @@ def test_one_array_and_back_through_netcdf(tmp_path):
     np.testing.assert_allclose(found.kernel, kernel())
     assert found.y.values.tolist() == list(range(-8, 8, 2))
     assert "zero offset along y is at pixel 5 of 8" in found.warnings
+    xr.testing.assert_equal(standard_kernels(found), found)
     save(found, tmp_path / "kernels.nc")
     xr.testing.assert_equal(convert(tmp_path / "kernels.nc"), found)
     with pytest.raises(InputError, match="swapped"):

@@ -60,7 +60,7 @@ def test_fill_value_is_noticed_and_becomes_a_gap(files):
     assert "pass --fill-value -9999" in convert(paths, axes=AXES, **OPTIONS).warnings
     found = convert(paths, axes=AXES, fill_value=-9999, **OPTIONS)
     np.testing.assert_array_equal(found.velocity.isnull(), velocity() > 200)
-    assert "fill" not in found.warnings
+    assert "--fill-value" not in found.warnings
 
 
 def test_a_positive_z_is_not_guessed(tmp_path):

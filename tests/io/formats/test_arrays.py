@@ -20,6 +20,7 @@ WRITERS = {
     "idl": write_idl,
     "idl compressed": lambda path, variables: write_idl(path, variables, compressed=True),
 }
+MATLAB_SAMPLES = Path(scipy.io.__file__).parent / "matlab" / "tests" / "data"
 SCIPY_SAMPLES = Path(scipy.io.__file__).parent / "tests" / "data"
 
 
@@ -79,6 +80,13 @@ def test_files_written_by_idl_itself():
     assert read_contents(SCIPY_SAMPLES / "array_float32_3d.sav").arrays[0].shape == (12, 22, 11)
     arrays = {array.name: array for array in read_contents(SCIPY_SAMPLES / "struct_arrays.sav").arrays}
     assert arrays["arrays.b"].load().tolist() == [4, 5, 6, 7]
+
+
+@pytest.mark.skipif(not MATLAB_SAMPLES.is_dir(), reason="SciPy is installed without its samples")
+@pytest.mark.parametrize("name", ["testdouble_6.1_SOL2", "testdouble_7.4_GLNX86", "testhdf5_7.4_GLNX86"])
+def test_files_written_by_matlab_itself(name):
+    (array,) = read_contents(MATLAB_SAMPLES / f"{name}.mat").arrays
+    np.testing.assert_allclose(array.load(), [np.arange(9) * np.pi / 4])
 
 
 @pytest.mark.parametrize("layout", [np.asfortranarray, lambda v: v.astype(">f8")])
