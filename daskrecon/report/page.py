@@ -1,0 +1,143 @@
+"""One HTML file that shows a result and works offline."""
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import xarray as xr
+from dask.base import is_dask_collection
+from matplotlib.colors import to_hex
+
+from daskrecon import __version__
+from daskrecon.io.datasets import PathLike, opened
+from daskrecon.io.save import check_output, drafting
+from daskrecon.report import contents, packing
+from daskrecon.report.drawing import COLOURS, typeset
+from daskrecon.schema import axes
+from daskrecon.schema.units import SPEED
+
+_SMALL = 2**27  # bytes
+
+
+def write_report(
+    result: xr.Dataset | PathLike,
+    path: PathLike,
+    *,
+    members: Sequence[object] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a page with the maps, resolution, noise, fit, warnings and provenance of a result.
+
+    Parameters
+    ----------
+    result
+        A result or its path. Save a large lazy one first, or it is computed more than once.
+    members
+        Labels or positions of the members to draw. By default as many as keep the page to a few
+        megabytes, spread evenly, with room kept for doubtful ones. Only their cubes are read.
+
+    Notes
+    -----
+    The page lists what it leaves out. It is for looking: its maps are rounded to 1/127 of their peak.
+    """
+    source = result.encoding.get("source") if isinstance(result, xr.Dataset | xr.DataArray) else result
+    check_output(path, overwrite=overwrite, inputs=[source])
+    if isinstance(members, str | int):
+        members = [members]
+    with opened(result) as given:
+        data = contents.standard_result(axes.as_dataset(given, "velocity", "result"))
+        # A small lazy result is computed once, and not again for each part of the page.
+        facts = _facts(data.compute() if data.nbytes < _SMALL and is_dask_collection(data) else data, members)
+    page = _render(title=contents.clipped(Path(source).name if source else "Flow cube", 200), **facts)
+    with drafting(path, overwrite=overwrite) as draft:
+        draft.write_text(page, encoding="utf-8")
+
+
+def _facts(data: xr.Dataset, wanted: Sequence[object] | None) -> dict[str, Any]:
+    roster, thinning = contents.read_roster(data), packing.Thinning.of(data)
+    drawn = {}
+    for place in contents.choose_members(data, roster, thinning.room, wanted):
+        member = data.isel(member=place, missing_dims="ignore")
+        drawn[place] = {
+            "name": roster.names[place],
+            "remarks": roster.remarks(place),
+            "cell": packing.cell_picture(member) if "cell_count" in member.coords else None,
+            **packing.pack_member(member, thinning),
+        }
+    headings, rows = contents.member_table(data, roster)
+    return {
+        "summary": _summary(data, len(roster.names)),
+        "warnings": contents.warnings_of(data, roster),
+        "left_out": _left_out(data, roster, thinning, len(drawn)),
+        "headings": headings,
+        "rows": rows,
+        "options": {place: option for option, place in enumerate(drawn)},
+        "provenance": contents.provenance(data),
+        "payload": {
+            "grid": packing.grid(data, thinning),
+            "members": list(drawn.values()),
+            "units": typeset(contents.clipped(data["velocity"].attrs.get("units", SPEED), 20)),
+            "colours": [to_hex(colour) for colour in COLOURS(np.linspace(0, 1, 255))],
+        },
+    }
+
+
+def _summary(data: xr.Dataset, count: int) -> list[str]:
+    depth, pixel = np.atleast_1d(data["depth"].values), [axes.spacing(data[d].values) for d in "xy"]
+    return [
+        f"method {contents.clipped(data.attrs.get('method', 'not recorded'), 40)}",
+        f"{count:,} members" if count > 1 else "one cube",
+        f"{data.sizes['x']} × {data.sizes['y']} pixels of {pixel[0]:.3g} × {pixel[1]:.3g} Mm",
+        f"{depth.size} depths from {depth[0]:g} to {depth[-1]:g} Mm"
+        if depth.size > 1
+        else f"depth {depth[0]:g} Mm",
+    ]
+
+
+def _left_out(data: xr.Dataset, roster: contents.Roster, thinning: packing.Thinning, drawn: int) -> list[str]:
+    notes, count = [], len(roster.names)
+    if drawn < (good := count - int(roster.failed.sum())):
+        notes.append(
+            f"Pictures show {drawn} of the {good:,} members that have a cube. --members picks others."
+        )
+    if count > contents.MOST_ROWS:
+        notes.append(
+            f"The table lists {contents.MOST_ROWS:,} of {count:,} members, failed and doubtful ones first."
+        )
+    if max(thinning.block.values()) > 1:
+        notes.append(
+            f"Maps are averaged over blocks of {thinning.block['x']} × {thinning.block['y']} pixels. "
+            "The curves are those of the full maps."
+        )
+    if len(thinning.depths) < data["depth"].size:
+        notes.append(f"Maps and curves show {len(thinning.depths)} of {data['depth'].size} depths.")
+    return [
+        *notes,
+        "Maps and kernels are rounded to 1/127 of their peak. Take numbers from the result itself.",
+    ]
+
+
+def _render(**facts: Any) -> str:
+    assets = resources.files("daskrecon.report") / "assets"
+
+    def read(*names: str) -> str:
+        return "\n".join((assets / name).read_text(encoding="utf-8") for name in names)
+
+    script = read("charts.js", "report.js")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.from_string(read("page.html")).render(
+        **facts,
+        script=script,
+        # The browser runs no other script than ours, and fetches nothing.
+        script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        style=read("report.css"),
+        most=contents.MOST_ENTRIES,
+        version=__version__,
+    )
