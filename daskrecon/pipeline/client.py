@@ -19,8 +19,8 @@ _POLL = 0.2  # s
 
 
 def reason(error: BaseException) -> str:
-    """The first cause of an error, on one line."""
-    while error.__cause__ is not None:
+    """The first cause of an error that has words, on one line."""
+    while error.__cause__ is not None and str(error.__cause__):
         error = error.__cause__
     return " ".join(str(error).split())[:200] or type(error).__name__
 

@@ -20,6 +20,7 @@ from daskrecon.io.datasets import PathLike
 
 _TIMEOUT = "distributed.comm.timeouts.connect"
 _WAIT_LONGER = "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT=5m waits longer."
+_LOGGERS = ("distributed", "distributed.client", "bokeh", "tornado", "tornado.application")
 _MOST_WORKERS = 8 * CPU_COUNT
 
 
@@ -68,8 +69,7 @@ def connect(
 @contextmanager
 def _quiet_logs() -> Iterator[None]:
     """Failures reach the user as one message. Dask's own account returns if its logging is configured."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "bokeh", "tornado", "tornado.application")]
-    levels = {logger: logger.level for logger in loggers if _log_level()}
+    levels = {logger: logger.level for logger in map(logging.getLogger, _LOGGERS) if _log_level()}
     for logger in levels:
         logger.setLevel(_log_level())
     try:
@@ -95,6 +95,8 @@ def _shielded_from_ctrl_c() -> Iterator[None]:
         return
     from multiprocessing import resource_tracker
 
+    from distributed.gc import disable_gc_diagnosis
+
     resource_tracker.ensure_running()  # Started later, it would lift the mask.
     held: list[int] = []
     handler = signal.signal(signal.SIGINT, lambda number, frame: held.append(number))
@@ -102,6 +104,8 @@ def _shielded_from_ctrl_c() -> Iterator[None]:
     try:
         yield
     finally:
+        # A scheduler hooks into the garbage collector, and Python drops a Ctrl-C that lands in the hook.
+        disable_gc_diagnosis(force=True)
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         signal.signal(signal.SIGINT, handler)
     if held:

@@ -58,7 +58,7 @@ def set_title(ax: Axes, place: list[str]) -> None:
 
 def remark(ax: Axes, text: str) -> None:
     box = {"facecolor": "white", "edgecolor": "0.5", "alpha": 0.9}
-    ax.text(0.02, 0.03, text, transform=ax.transAxes, fontsize="small", bbox=box, zorder=9)
+    ax.text(0.02, 0.97, text, va="top", transform=ax.transAxes, fontsize="small", bbox=box, zorder=9)
 
 
 def edges(points: NDArray[Any]) -> NDArray[Any]:

@@ -1,3 +1,4 @@
+import logging
 import os
 import shutil
 import signal
@@ -20,11 +21,12 @@ from tests.processes import is_alive, listening_hosts, running_cluster, wait_unt
 
 IMPATIENT = {"distributed.comm.timeouts.connect": "1s"}
 CAMPAIGN = """
-import sys, time, dask
+import gc, sys, time, dask
 from daskrecon.pipeline.clusters import connect
 from daskrecon.pipeline.execution import stream
 try:
     with connect(workers=2) as client:
+        assert not gc.callbacks, "Ctrl-C could be lost in these"
         print(client.dashboard_link, *client.nthreads().values(), flush=True)
         list(stream(dask.delayed(time.sleep, pure=False)(0.1) for _ in range(10**6)))
 except KeyboardInterrupt:
@@ -204,7 +206,8 @@ def test_no_result_of_a_late_worker_with_other_software_is_handed_over(tmp_path)
             bad.result()
 
 
-def test_a_lost_scheduler_ends_the_work_with_a_message(tmp_path):
+def test_a_lost_scheduler_ends_the_work_with_one_message(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("distributed"), "propagate", True)
     with running_cluster(tmp_path, workers=1) as cluster, connect(scheduler=cluster.address):
         work = endless_work()
         next(work)
@@ -212,6 +215,7 @@ def test_a_lost_scheduler_ends_the_work_with_a_message(tmp_path):
         with pytest.raises(ClusterError, match="was lost"):
             list(work)
     assert active_client() is None
+    assert not caplog.records
 
 
 def test_a_task_that_kills_its_workers_is_named():

@@ -76,13 +76,16 @@ def test_odd_paths_stay_text_and_configured_certificates_are_used(batch, jobs, t
     assert not (tmp_path / "planted").exists()
 
 
-def test_jobs_grow_with_the_work_up_to_the_limit(batch, jobs):
+def test_jobs_grow_with_the_work_and_shrink_without_it(batch, jobs, monkeypatch):
+    monkeypatch.setattr(signal, "signal", lambda *handler: signal.SIG_DFL)  # dask-jobqueue's, on import
+    monkeypatch.setattr("daskrecon.pipeline.supervisor._IDLE_SECONDS", 2)
     with jobs(maximum_jobs=2, tls=False) as client:
         assert list(batch.processes()) == [101]
         work = stream(dask.delayed(time.sleep, pure=False)(0.2) for _ in range(400))
         assert any(len(client.nthreads()) == 2 for _ in work)
-        work.close()
         assert sorted(batch.processes()) == [101, 102]
+        work.close()
+        wait_until(lambda: len(batch.processes()) == 1, "a job to be released")
 
 
 def test_a_job_that_hits_its_wall_time_is_replaced(batch, jobs):

@@ -2,7 +2,7 @@
 
 const LINE_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#222222"];
 const MARGIN = { left: 58, right: 14, top: 8, bottom: 40 };
-const COLOUR_BAR = 66;
+const COLOUR_BAR = 72;
 
 function shape(parent, name, attributes, text) {
   const node = document.createElementNS("http://www.w3.org/2000/svg", name);
@@ -15,7 +15,7 @@ function format(value, digits = 3) {
   if (!Number.isFinite(value)) return "–";
   const rounded = Number(value.toPrecision(digits));
   const plain = rounded === 0 || (Math.abs(rounded) >= 1e-3 && Math.abs(rounded) < 1e5);
-  return (plain ? String(rounded) : rounded.toExponential()).replace(/^-/, "−");
+  return (plain ? String(rounded) : rounded.toExponential()).replace("+", "").replaceAll("-", "−");
 }
 
 function roundTicks(from, to) {
