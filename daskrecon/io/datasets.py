@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,11 +10,9 @@ from typing import Any
 import xarray as xr
 
 from daskrecon.errors import InputError
+from daskrecon.io.netcdf4 import NETCDF_LOCK, store_for
 
 PathLike = str | os.PathLike[str]
-
-# The netCDF library crashes when two threads are inside it, even on different files.
-NETCDF_LOCK = threading.RLock()
 
 _ENGINES = {b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"CDF\x05": "netcdf4", b"\x89HDF": "netcdf4"}
 _LONGEST_AXIS = 10_000_000
@@ -62,9 +59,10 @@ def open_dataset(path: PathLike, *, chunks: Any = None) -> xr.Dataset:
         )
     options: dict[str, Any] = {"consolidated": False} if engine == "zarr" else {}
     with NETCDF_LOCK, reading(path):
+        absolute = Path(path).absolute()
         data = xr.open_dataset(
-            Path(path).absolute(),
-            engine=engine,
+            store_for(absolute) if engine == "netcdf4" else absolute,
+            engine="store" if engine == "netcdf4" else engine,
             cache=False,
             decode_timedelta=False,
             create_default_indexes=False,

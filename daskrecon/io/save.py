@@ -10,7 +10,8 @@ from pathlib import Path
 import xarray as xr
 
 from daskrecon.errors import InputError
-from daskrecon.io.datasets import NETCDF_LOCK, PathLike, engine_for
+from daskrecon.io.datasets import PathLike, engine_for
+from daskrecon.io.netcdf4 import write_netcdf
 
 
 def is_zarr(path: PathLike) -> bool:
@@ -83,6 +84,4 @@ def save(data: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
             even = {d: max(sizes) for d, sizes in data.unify_chunks().chunksizes.items()}
             (data.chunk(even) if even else data).to_zarr(draft, zarr_format=2)
         else:
-            with NETCDF_LOCK:
-                pending = data.to_netcdf(draft, engine="netcdf4", compute=False)
-            pending.compute()
+            write_netcdf(data, draft)

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from daskrecon.io.datasets import NETCDF_LOCK
+from daskrecon.io.netcdf4 import NETCDF_LOCK, write_netcdf
 from daskrecon.io.save import is_zarr
 from daskrecon.schema.result import Spec
 
@@ -65,6 +66,7 @@ class Store(ABC):
     def _read(self, name: str, place: Any) -> NDArray[Any]: ...
 
 
+_FAILURE_LENGTH = 600  # bytes
 _FAILURE = {"long_name": "why the member has no result; empty if it has one"}
 
 
@@ -77,7 +79,7 @@ class NetCDFStore(Store):
     def _open(self) -> Iterator[Any]:
         import netCDF4
 
-        with NETCDF_LOCK:
+        with NETCDF_LOCK, NETCDF4_PYTHON_LOCK:
             try:
                 if self._file is None:
                     self._file = netCDF4.Dataset(self.path, "r+")
@@ -89,8 +91,7 @@ class NetCDFStore(Store):
                 raise OSError(errno.ENOSPC if full else errno.EIO, reason, str(self.path)) from error
 
     def _write_skeleton(self, skeleton: xr.Dataset) -> None:
-        with NETCDF_LOCK:
-            skeleton.to_netcdf(self.path, engine="netcdf4")
+        write_netcdf(skeleton, self.path)
 
     def _add(self, name: str, spec: Spec, sizes: dict[str, int], chunks: tuple[int, ...]) -> None:
         flag = np.dtype(spec.dtype) == bool
@@ -118,13 +119,17 @@ class NetCDFStore(Store):
             file.setncatts(attributes)
             if failures is not None:
                 if "failure" not in file.variables:
-                    file.createVariable("failure", str, ("member",)).setncatts(_FAILURE)
-                file["failure"][:] = np.array(failures, object)
+                    file.createDimension("failure_length", _FAILURE_LENGTH)
+                    variable = file.createVariable("failure", "S1", ("member", "failure_length"))
+                    variable.setncatts({**_FAILURE, "_Encoding": "utf-8"})
+                cut = [text.encode()[:_FAILURE_LENGTH].decode(errors="ignore").encode() for text in failures]
+                file["failure"].set_auto_chartostring(False)
+                file["failure"][:] = np.array(cut, f"S{_FAILURE_LENGTH}")[:, None].view("S1")
             file.close()
             self._file = None
 
     def close(self) -> None:
-        with NETCDF_LOCK, suppress(RuntimeError):
+        with NETCDF_LOCK, NETCDF4_PYTHON_LOCK, suppress(RuntimeError):
             file, self._file = self._file, None
             if file is not None:
                 file.close()

@@ -16,7 +16,9 @@ from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from daskrecon.errors import InputError, collect_notices, notify
-from daskrecon.io.datasets import NETCDF_LOCK, PathLike, open_dataset, opened, reading
+from daskrecon.io.datasets import PathLike, open_dataset, opened, reading
+from daskrecon.io.formats.blosc import check_blosc_chunks
+from daskrecon.io.netcdf4 import NETCDF_LOCK
 from daskrecon.pipeline.execution import stream
 from daskrecon.pipeline.progress import Progress, no_progress
 from daskrecon.schema import axes
@@ -177,6 +179,7 @@ def _inspect_files(paths: list[tuple[str, str]], need_sigma: bool) -> list[Any]:
         try:
             with collect_notices(muted=True) as notices, opened(path) as raw:
                 raw.encoding["source"] = name
+                check_blosc_chunks(path)
                 layout, header = inspect_maps(raw, need_sigma=need_sigma)
                 mask = layout.carried_mask(raw, 0)
             blank = None if mask is None else mask.copy(data=np.broadcast_to(mask.dtype.type(0), mask.shape))
@@ -283,7 +286,9 @@ def _joined(headers: list[xr.Dataset], first: xr.Dataset, stems: list[str]) -> x
     for key in dict.fromkeys(n for table in tables for n in table if n not in (*MAP_DIMS, "member")):
         model = next(table[key] for table in tables if key in table)
         dims = tuple(d for d in model.dims if d != "member")
-        blank = {"M": np.datetime64("NaT", "ns"), "U": "", "O": "", "S": b""}.get(model.dtype.kind, np.nan)
+        blank: Any = {"M": np.datetime64("NaT", "ns"), "U": "", "O": "", "S": b""}.get(
+            model.dtype.kind, np.nan
+        )
         parts = [
             np.broadcast_to(
                 table[key].values if key in table else blank, (n, *(model.sizes[d] for d in dims))
