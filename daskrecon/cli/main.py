@@ -13,10 +13,12 @@ from daskrecon.errors import ClusterError, InputError
 
 # Each names a module here with a one-line docstring, `add_arguments(parser)` and `run(args, console)`.
 COMMANDS = (
+    "demo",
     "reconstruct",
     "kernels",
     "average",
     "derive",
+    "report",
     "convert",
     "spectra",
     "synth",
