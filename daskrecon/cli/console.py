@@ -61,7 +61,8 @@ class Console:
     def fail(self, text: str, error: BaseException) -> None:
         self._end_stage()
         self._pending.clear()
-        self._write(" ".join([f"daskrecon: error: {text}", *getattr(error, "__notes__", [])]))
+        notes = getattr(error, "__notes__", None) or getattr(error.__cause__, "__notes__", [])
+        self._write(" ".join([f"daskrecon: error: {text}", *notes]))
 
     def progress(self, stage: str, done: int, total: int) -> None:
         """Show items done and time left on a terminal; a log gets no bars."""

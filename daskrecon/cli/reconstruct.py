@@ -46,9 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, console: Console) -> int:
     from daskrecon.io.save import check_output
-    from daskrecon.pipeline.campaign import run_campaign
+    from daskrecon.pipeline.campaign import check_first_file, run_campaign
 
     check_output(args.output, overwrite=args.overwrite or args.resume)  # before a cluster is started
+    if (args.cluster or args.scheduler) and not args.keep_going:
+        check_first_file(args.maps, args.kernels, **method_arguments(args))
     chosen = method_arguments(args) | {name: getattr(args, name) for name in _NAMES}
     with (
         options.cluster(args, console),

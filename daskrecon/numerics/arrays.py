@@ -38,5 +38,6 @@ def resampling(old: Array, new: Array, degree: int = 3) -> Array:
     """The matrix (new, old) of spline interpolation, which holds the end values beyond `old`."""
     if old.size == 1:
         return np.ones((new.size, 1))
-    spline = make_interp_spline(old, np.eye(old.size), k=min(degree, old.size - 1))
+    # Arrays reach a worker unaligned, which SciPy's compiled code refuses; hence the copy.
+    spline = make_interp_spline(np.array(old), np.eye(old.size), k=min(degree, old.size - 1))
     return spline(np.clip(new, old[0], old[-1]))

@@ -50,14 +50,20 @@ def solve_block(inversion: Inversion, forward: Forward, block: Block) -> GainBlo
 
     # The new kernels F = G A, as (component, flow component, profile, mode, rank).
     weight = modes.multiplicity
-    kernels = (gain @ transfer).reshape(len(modes), 3, size, 3, -1) * np.sqrt(weight)[
-        :, None, None, None, None
-    ]
+    kernels = (gain * np.sqrt(weight)[:, None, None] @ transfer).reshape(len(modes), 3, size, 3, -1)
     kernels = np.ascontiguousarray(kernels.transpose(1, 3, 2, 0, 4))
+    own, basis = kernels[range(3), range(3)], inversion.basis
+    weighted = [
+        own @ (basis.vectors.T * basis.depth @ basis.vectors),
+        own @ (basis.vectors.T * (basis.depth**2 + basis.thickness**2 / 12) @ basis.vectors),
+        own * modes.k[:, None] ** 2,
+    ]
     amplitude = noise.amplitude(modes)
     sums = {
         "kernel_energy": _gram(kernels.reshape(3, 3, size, -1)),
-        "column_energy": _gram(kernels[range(3), range(3)] @ inversion.basis.analysis.sum(axis=1)),
+        "kernel_moments": np.array(
+            [_gram(own.reshape(3, size, -1), w.reshape(3, size, -1)) for w in weighted]
+        ),
         "fitted_noise": weight @ (amplitude * matvec(fitted.real * noise.correlation, amplitude)),
     }
     return GainBlock(modes, matrices, sums if error is None else {**sums, "error_variance": error})
@@ -75,18 +81,18 @@ def propagate_noise(inversion: Inversion, block: GainBlock, batch: int, count: i
     )
     flow = (block.gain @ noise).transpose(1, 0, 2).astype(complex, order="C")
     gram = _gram(flow.reshape(3, inversion.profiles.shape[2], -1))
-    return {"noise_variance": on_depths(gram, inversion.profiles)}
+    return {"noise_variance": np.abs(on_depths(gram, inversion.profiles))}
 
 
 def on_depths(gram: Array, profiles: Array) -> Array:
     """Sums of squares (component, depth), from a Gram matrix (component, profile, profile)."""
-    return np.maximum(((profiles @ gram) * profiles).sum(axis=-1), 0)
+    return ((profiles @ gram) * profiles).sum(axis=-1)
 
 
-def _gram(rows: Array) -> Array:
-    """The real part of ``rows @ rowsᴴ``."""
+def _gram(rows: Array, others: Array | None = None) -> Array:
+    """The real part of ``rows @ othersᴴ``."""
     real = np.ascontiguousarray(rows).view(float)
-    return real @ real.swapaxes(-1, -2)
+    return real @ (real if others is None else others.view(float)).swapaxes(-1, -2)
 
 
 def add_up(*parts: Sums) -> Sums:

@@ -37,7 +37,7 @@ def fit_planes(maps: Array, window: Grid, *, slopes: bool) -> Array:
     flat = maps.reshape(len(maps), -1)
     known = ~np.isnan(flat)
     if (shared := known.all(axis=0)).mean() > 0.5:
-        known = shared[None]
+        known = np.atleast_2d(shared)
     normal = np.array([(terms * pixels) @ terms.T for pixels in known])
     sums = np.where(known, flat, 0) @ terms.T
     return matvec(np.linalg.pinv(normal, rcond=1e-12), sums).T
@@ -64,7 +64,7 @@ def smooth_over(maps: Array, periodic: bool) -> Array:
 def near_edges(gaps: Array, window: Grid, periodic: bool, width: float) -> Array:
     """Pixels at which a kernel of FWHM `width` (Mm) loses a telling share of its weight in some map."""
     spread = [width / FWHM_PER_SIGMA / step for step in (window.dy, window.dx)]
-    flagged = gaps.any(axis=0)
+    flagged = gaps.max(axis=0)
     for plane in {np.packbits(plane).tobytes(): plane for plane in gaps}.values():
         lost = ndimage.gaussian_filter(
             plane.astype(np.float32), spread, mode="wrap" if periodic else "constant", cval=1

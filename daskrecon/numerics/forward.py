@@ -31,7 +31,7 @@ class DepthBasis:
                     samples = part.reshape(depth.size, -1).T * (
                         np.sqrt(np.gradient(depth)) / np.abs(row).max()
                     )
-                    triangle = np.linalg.qr(np.vstack([triangle, samples]), mode="r")
+                    triangle = np.asarray(np.linalg.qr(np.vstack([triangle, samples]), mode="r"))
         _, values, vectors = np.linalg.svd(triangle, full_matrices=False)
         return cls(depth, signed(vectors[values > tolerance * values[0]].T))
 
@@ -53,7 +53,7 @@ class DepthBasis:
         return resampling(self.depth, depths) @ (self.vectors / np.sqrt(self.thickness)[:, None])
 
     def extended(self, profiles: Array, tolerance: float) -> "DepthBasis":
-        """Append what it takes to hold `profiles` (depth, any) to `tolerance`; the kernels are blind to it."""
+        """Append profiles, unseen by the kernels, until `profiles` (depth, any) fit to `tolerance`."""
         scaled = profiles * np.sqrt(self.thickness)[:, None]
         for _ in range(2):  # once leaves rounding errors along the basis
             scaled = scaled - self.vectors @ (self.vectors.T @ scaled)

@@ -48,7 +48,7 @@ class GapSolver:
             if side == 1 or sum(unknowns.shape[1] ** 2 for unknowns, _ in tiles) <= _BUDGET:
                 break
             side = max(1, side * 3 // 4)
-        self.tiles = []
+        self.tiles: list[tuple[Array, Array]] = []
         for (maps, y, x), places in tiles:
             matrix = couplings[np.subtract.outer(y, y), np.subtract.outer(x, x), maps[:, None], maps]
             self.tiles.append((places, inverse_root(matrix).astype(dtype)))

@@ -134,7 +134,9 @@ def finish(
     box, window = problem.box, problem.window
     cube = build_cube(inversion, prepared, applied)
     flat = cube.fields.reshape(3, cube.fields.shape[1], -1)
-    rms = np.sqrt(on_depths((flat @ flat.swapaxes(1, 2)).astype(float), cube.profiles) / flat.shape[2])
+    rms = np.sqrt(
+        np.abs(on_depths((flat @ flat.swapaxes(1, 2)).astype(float), cube.profiles)) / flat.shape[2]
+    )
     gaps = np.zeros((1, *window.shape), bool) if prepared.gaps is None else prepared.gaps
     pixels = window.ny * window.nx - gaps.sum(axis=(1, 2))
 
@@ -157,10 +159,14 @@ def finish(
     record = {
         **summary,
         "rms": rms,
-        "reliable": summary["reliable"] & (rms > np.sqrt(2) * summary["noise"]),
+        "reliable": summary["reliable"]
+        & (rms > np.sqrt(2) * summary["noise"])
+        & (summary.get("error", 0) < np.sqrt(2) * rms),
         "sigma": np.where(noise.present, declared, np.nan),
         "chi_square": np.where(
-            noise.present, ratio(misfit, declared**2 * np.maximum(summary["freedom"], _LEAST_FREEDOM)), np.nan
+            noise.present,
+            ratio(misfit, noise.sigma**2 * np.maximum(summary["freedom"], _LEAST_FREEDOM)),
+            np.nan,
         ),
         "misfit": misfit,
         "map_power": power.sum(axis=1) + prepared.planes[0] ** 2,

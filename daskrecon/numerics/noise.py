@@ -27,12 +27,12 @@ class Spectrum:
         if len(self.axes) == 1:
             k = modes.k
             return np.stack([np.interp(k, self.axes[0], column) for column in self.power.T], axis=1)
-        lookup = RegularGridInterpolator(self.axes, self.power)
+        lookup = RegularGridInterpolator([np.array(axis) for axis in self.axes], np.array(self.power))
         points = np.stack([modes.k_y, modes.k_x], axis=1)
         low, high = [axis[0] for axis in self.axes], [axis[-1] for axis in self.axes]
         # A real field has the same power at k and -k, and a Nyquist wave has no direction.
         other = points * np.where(np.stack([modes.nyquist_y, modes.nyquist_x], axis=1), -1, 1)
-        return sum(lookup(np.clip(p, low, high)) for p in (points, -points, other, -other)) / 4
+        return lookup(np.clip([points, -points, other, -other], low, high)).mean(axis=0)
 
     def normalised(self, grid: Grid, floor: float = 0.0) -> "Spectrum":
         """The same shape with a mean of 1 over the wavevectors of `grid`, and nowhere under `floor`."""

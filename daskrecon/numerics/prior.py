@@ -19,7 +19,7 @@ from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.noise import Spectrum
 
-PARTS = ("along", "across", "vertical", "conserving")
+PARTS = ("along", "across", "lift", "conserving_along", "conserving_lift")
 _NODES = 64
 _STEEPEST = 100.0  # largest ratio of power between neighbouring rings that is bridged geometrically
 
@@ -30,7 +30,7 @@ class Shapes:
 
     depth: Array
     covariance: Array  # (shape, depth, depth)
-    continuity: Array | None = None  # (depth, depth): from `along` to `lift`, in Mm
+    ties: Array | None = None  # the `embeddings` of the two parts that conserve mass
 
     @classmethod
     def for_kernels(cls, forward: Forward) -> "Shapes":
@@ -61,29 +61,31 @@ class Shapes:
         return cls(top + reach * np.expm1(u) / 6.5, covariance)
 
     def conserving(self, depth: Array, density: Array) -> "Shapes":
-        """Add flows with div(ρv) = 0 and a closed top: ``lift = -∫ ρ · along d(depth) / ρ``."""
+        """Add flows with div(ρv) = 0, which here reads ``ρ · along = -∂(ρ · lift) / ∂depth``.
+
+        In one part the shapes describe `along`, under a closed top; in the other `lift`, so that a
+        layer is a closed cell with its return flow.
+        """
         fine = np.interp(np.linspace(0, _NODES - 1, 8 * (_NODES - 1) + 1), np.arange(_NODES), self.depth)
         rho = np.exp(np.interp(fine, depth, np.log(density / density.max())))[:, None]
-        flux = cumulative_trapezoid(rho * resampling(self.depth, fine), fine, axis=0, initial=0)
-        return Shapes(self.depth, self.covariance, -(flux / rho)[::8])
+        flux = rho * resampling(self.depth, fine)
+        integral = (cumulative_trapezoid(flux, fine, axis=0, initial=0) / rho)[::8]
+        derivative = (np.gradient(flux, fine, axis=0, edge_order=2) / rho)[::8]
+        same, none = np.eye(_NODES), np.zeros((_NODES, _NODES))
+        return Shapes(
+            self.depth, self.covariance, np.array([[same, none, -integral], [-derivative, none, same]])
+        )
 
     @property
     def embeddings(self) -> Array:
         """(part, 3, depth, depth): how a profile of each part appears in along, across and lift."""
         embeddings = np.einsum("pq,de->pqde", np.eye(3), np.eye(self.depth.size))
-        if self.continuity is None:
-            return embeddings
-        tied = embeddings[0] + embeddings[2] @ self.continuity
-        return np.concatenate([embeddings, tied[None]])
+        return embeddings if self.ties is None else np.concatenate([embeddings, self.ties])
 
     def variances(self) -> Array:
         """(part, shape, 3): the variance in along, across and lift, averaged over the nodes."""
-        return (
-            np.einsum(
-                "pqde,sef,pqdf->psq", *[self.embeddings, self.covariance, self.embeddings], optimize=True
-            )
-            / self.depth.size
-        )
+        embeddings = self.embeddings[:, None]
+        return ((embeddings @ self.covariance[:, None]) * embeddings).sum(axis=-1).mean(axis=-1)
 
 
 def rotation(modes: Modes, k_least: float) -> Array:
@@ -102,7 +104,7 @@ def phases(modes: Modes) -> Array:
 
 
 def to_parts(transfer: Array, modes: Modes, k_least: float) -> Array:
-    """Make A (mode, map, 3 · rank) act on the three parts. Nyquist waves have no direction: they are dropped."""
+    """Make A (mode, map, 3 · rank) act on the parts. Nyquist waves have no direction, and are dropped."""
     turn = rotation(modes, k_least) * phases(modes)[..., None]
     turn[modes.nyquist_x | modes.nyquist_y] = 0
     x, y, z = np.split(transfer, 3, axis=2)
@@ -130,9 +132,12 @@ class Prior:
     @cached_property
     def rings(self) -> Array:
         """(ring, 3, depth, 3, depth): the covariance of along, across and lift."""
-        embeddings = self.shapes.embeddings
-        summed = np.einsum("jps,sde->jpde", self.weights, self.shapes.covariance)
-        return np.einsum("pqde,jpef,prgf->jqdrg", embeddings, summed, embeddings, optimize=True)
+        nodes = self.shapes.depth.size
+        embeddings = self.shapes.embeddings.reshape(-1, 3 * nodes, nodes)
+        summed = (
+            embeddings @ np.tensordot(self.weights, self.shapes.covariance, 1) @ embeddings.swapaxes(1, 2)
+        )
+        return summed.sum(axis=1).reshape(-1, 3, nodes, 3, nodes)
 
     @property
     def part_power(self) -> Array:

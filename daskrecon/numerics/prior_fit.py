@@ -7,12 +7,14 @@ import numpy as np
 from daskrecon.numerics.arrays import Array, adjoint, matvec, ratio, resampling, squared
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.noise import Spectrum
-from daskrecon.numerics.prior import Prior, Shapes, to_parts
+from daskrecon.numerics.prior import PARTS, Prior, Shapes, to_parts
 from daskrecon.numerics.rings import RingSample
 
 _STEPS = 30
+_STEPS_AT_DECLARED_NOISE = 6  # or the noise would take what the flow has not yet explained
 _STEP_POWER = 0.85  # 0.5 always climbs, but slowly; 1 can oscillate
 _PENALTY = 3.0  # on flow that the maps hardly see
+_LEAK_PENALTY = 10.0  # Given a density, mass is conserved unless the maps say otherwise.
 _NOISE_TRUST = 10.0  # the declared noise level counts as this many measurements in each ring
 _SIGNIFICANT = 8.0  # gain in log likelihood over pure noise
 _EXCESS_NOISE = 1.3
@@ -59,7 +61,9 @@ class _Ring:
         seen = (self.transfer.reshape(-1, len(flow)) @ flow).reshape(self.transfer.shape)
         return seen @ self.back + level * np.eye(self.maps.shape[1])
 
-    def step(self, seen: Array, weights: Array, level: float, penalty: Array) -> tuple[Array, float]:
+    def step(
+        self, seen: Array, weights: Array, level: float, penalty: Array, usual: float
+    ) -> tuple[Array, float]:
         """One multiplicative update. At the maximum, Σ yᴴS⁻¹B S⁻¹y = Σ tr S⁻¹B for each shape B."""
         inverse = np.linalg.inv(self.covariance(np.tensordot(weights, seen, 1), level))
         solved = matvec(inverse, self.maps)
@@ -70,23 +74,25 @@ class _Ring:
             (inverse * self.counts[:, None, None]) @ self.transfer
         ).reshape(-1, size)
         top, bottom = np.maximum(np.tensordot([observed.real, expected.real], seen, ([1, 2], [1, 2])), 0)
-        noise_top = self.counts @ squared(solved).sum(axis=1) + _NOISE_TRUST / level**2
+        noise_top = self.counts @ squared(solved).sum(axis=1) + _NOISE_TRUST * usual / level**2
         noise_bottom = self.counts @ (np.einsum("kmm->km", inverse).real * self.present).sum(axis=1)
         growth = noise_top / (noise_bottom + _NOISE_TRUST / level)
         return weights * ratio(top, bottom + penalty) ** _STEP_POWER, level * growth**_STEP_POWER
 
     def evidence(self, flow: Array, level: float, least_level: float) -> float:
-        """Log likelihood of the model, less that of pure noise at its best level."""
+        """Log likelihood of the model, less that of pure noise at a level that the fit finds credible."""
         covariance = self.covariance(flow, level)
         misfit = np.einsum(
             "km,km->k", self.maps.conj(), np.linalg.solve(covariance, self.maps[..., None])[..., 0]
         )
         volume = np.linalg.slogdet(covariance)[1] - np.log(level) * (~self.present).sum(axis=1)
-        noise = max(self.power, least_level)
+        noise = max(min(self.power, 1.5 * level), least_level)
         null = self.values * (np.log(noise) + self.power / noise)
         return float(null - self.counts @ (misfit.real + volume)) / self.redundancy
 
-    def restraint(self, seen: Array, variances: Array) -> tuple[Array, Array]:
+    def restraint(
+        self, seen: Array, variances: Array, vertical_maps: Array, doubt: Array
+    ) -> tuple[Array, Array]:
         """Starting weights, and the slope of an exponential prior on each weight.
 
         The slope is the shape's flow variance over the least variance that would explain the maps
@@ -100,34 +106,48 @@ class _Ring:
         total = visibility.sum(axis=1)
         total[total < 1e-24 * total.max()] = 0
         needed = np.zeros(2)
-        for kind in (0, 1):
-            efficiency = ratio(total, variances[:, kind]) * (variances[:, 1 - kind] == 0)
-            best = efficiency.argmax()
-            share = ratio(visibility[best], visibility[best].max())
-            needed[kind] = ratio(max(share @ power, share.sum()), efficiency[best])
-        penalty = _PENALTY * variances @ ratio(1.0, np.where(needed > 0, needed, needed.max()))
+        for kind, own in enumerate((~vertical_maps, vertical_maps)):
+            pure = variances[:, 1 - kind] == 0
+            efficiency = [
+                ratio(visibility[:, maps].sum(axis=1), variances[:, kind])[pure].max() for maps in (own, ~own)
+            ]
+            by_own = efficiency[0] > 1e-6 * efficiency[1]
+            needed[kind] = ratio(np.maximum(power, 1)[own if by_own else ~own].sum(), efficiency[not by_own])
+        penalty = (
+            _PENALTY * doubt[:, None] * variances @ ratio(1.0, np.where(needed > 0, needed, needed.max()))
+        )
         return ratio(_PENALTY / len(seen), penalty) * (total > 0), penalty
 
 
-def fit(surveys: list[Survey], forward: Forward, shapes: Shapes, edges: Array, *, white: bool) -> Prior:
+def fit(
+    surveys: list[Survey],
+    forward: Forward,
+    shapes: Shapes,
+    edges: Array,
+    vertical_maps: Array,
+    *,
+    white: bool,
+) -> Prior:
     """The prior that best explains `surveys`.
 
     With `white`, no noise spectrum was given, and the level of the noise is learnt in each ring.
-    Otherwise the level only rises, and only where the maps demand it.
+    Otherwise the level only rises, and only on the evidence of scales that the kernels blur away.
     """
     projection = forward.basis.analysis @ resampling(shapes.depth, forward.basis.depth)
     embedded = (projection @ shapes.embeddings).reshape(-1, 1, 3 * forward.basis.rank, shapes.depth.size)
     seen = (embedded @ shapes.covariance @ embedded.swapaxes(-1, -2)).reshape(-1, *[embedded.shape[2]] * 2)
     part_variances = shapes.variances().reshape(-1, 3)
+    leaky = np.isin(PARTS[: len(embedded)], ("along", "lift")) & (shapes.ties is not None)
+    doubt = np.repeat(np.where(leaky, _LEAK_PENALTY, 1.0), len(shapes.covariance))
     filled = [j for j in range(edges.size - 1) if len(surveys[0].rings[j].modes)]
     rings = [_Ring([s.rings[j] for s in surveys], max(s.redundancy for s in surveys)) for j in filled]
-    least_level = 1e-6 if white else 1.0
+    least_level, usual = 1e-6 if white else 1.0, _usual_level(rings, forward)
 
     weights = np.zeros((len(rings), len(seen)))
     levels = np.array([max(ring.power, least_level) for ring in rings])
     ceiling, last_signal, best_response, peak = np.full(2, np.inf), -1, 0.0, 0.0
     for index, ring in enumerate(rings):
-        if last_signal >= 0 and index > last_signal + 2 and ring.power < _EXCESS_NOISE:
+        if last_signal >= 0 and index > last_signal + 2 and ring.power < _EXCESS_NOISE * usual:
             continue
         ring.look_through(forward)
         best_response = max(best_response, ring.response)
@@ -139,7 +159,9 @@ def fit(surveys: list[Survey], forward: Forward, shapes: Shapes, edges: Array, *
         fading = clarity < 0.25 and (ring.k**2 * ring.power < peak or clarity < 1e-2)
         if not fading:
             ceiling[:] = np.inf
-        weights[index], level = _fit_ring(ring, seen, variances, ceiling, least_level)
+        start, penalty = ring.restraint(seen, variances, vertical_maps, doubt)
+        bounds = least_level, np.inf if white or fading else usual
+        weights[index], level = _climb(ring, seen, start, penalty, variances, ceiling, bounds, usual)
         flow = np.tensordot(weights[index], seen, 1)
         if ring.evidence(flow, level, least_level) > _SIGNIFICANT and (last_signal >= 0 or clarity > 1e-2):
             last_signal, levels[index] = index, level
@@ -162,14 +184,32 @@ def fit(surveys: list[Survey], forward: Forward, shapes: Shapes, edges: Array, *
     )
 
 
-def _fit_ring(
-    ring: _Ring, seen: Array, variances: Array, ceiling: Array, least_level: float
+def _usual_level(rings: list[_Ring], forward: Forward) -> float:
+    """1, unless the finest scales, to which the kernels are blind, show that sigma is too small."""
+    first, last = (ring.samples[0] for ring in (rings[0], rings[-1]))
+    clear, blind = (squared(forward.transfer(s.modes[:8])).mean() for s in (first, last))
+    # A spectrum that claims next to no noise out there may be off by much without sigma being so.
+    weight = min(1.0, 20 * float(last.noise.shape(last.modes).mean()))
+    return (
+        max(1.0, rings[-1].power * weight) if blind * rings[0].power < 0.1 * clear * rings[-1].power else 1.0
+    )
+
+
+def _climb(
+    ring: _Ring,
+    seen: Array,
+    weights: Array,
+    penalty: Array,
+    variances: Array,
+    ceiling: Array,
+    bounds: tuple[float, float],
+    usual: float,
 ) -> tuple[Array, float]:
-    weights, penalty = ring.restraint(seen, variances)
-    level = 1.0
-    for _ in range(_STEPS):
-        weights, level = ring.step(seen, weights, level, penalty)
-        level = max(level, least_level)
+    level = usual
+    for step in range(_STEPS):
+        weights, better = ring.step(seen, weights, level, penalty, usual)
+        if step >= _STEPS_AT_DECLARED_NOISE:
+            level = float(np.clip(better, *bounds))
         room = np.minimum(ratio(ceiling, weights @ variances, 1.0), 1.0)
         weights = weights * np.where(variances > 0, room, 1.0).min(axis=1)
     return weights, level

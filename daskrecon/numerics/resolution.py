@@ -18,32 +18,26 @@ def summarise(inversion: Inversion, sums: Sums, realisations: int) -> Record:
     kernels = np.einsum(
         "czp,cpfr,rd->czfd", profiles, resolved, basis.analysis / basis.thickness, optimize=True
     )
-    own = kernels[range(3), :, range(3)]
-    integral = own @ basis.thickness
+    integral = kernels[range(3), :, range(3)] @ basis.thickness
 
-    # Moments of the square, because the kernels have negative sidelobes.
-    density = ratio(own**2 * basis.thickness, (own**2 @ basis.thickness)[..., None])
-    centre = density @ basis.depth
-    variance = (density * (basis.depth - centre[..., None]) ** 2).sum(
-        axis=-1
-    ) + density @ basis.thickness**2 / 12
-    vertical_width = FWHM_PER_SIGMA * np.sqrt(2 * variance)
-    # A Gaussian of standard deviation s has (∫F)² / ∫F² = 4π s².
-    area = box.area * ratio(integral**2, on_depths(sums["column_energy"], profiles))
-    energy = on_depths(sums["kernel_energy"], profiles[:, None])
+    # Moments of the square of the whole kernel, because it has negative sidelobes. The square of a
+    # Gaussian of standard deviation s has the variance s²/2 in depth, and a mean k² of 1/s².
+    energy = np.abs(on_depths(sums["kernel_energy"], profiles[:, None]))
     own_energy = energy[range(3), range(3)]
+    centre, second, k_squared = ratio(on_depths(sums["kernel_moments"], profiles), own_energy)
+    vertical_width = FWHM_PER_SIGMA * np.sqrt(2 * np.abs(second - centre**2))
+    horizontal_width = FWHM_PER_SIGMA / np.sqrt(np.maximum(k_squared, FWHM_PER_SIGMA**2 / box.area))
     foreign = (energy * (1 - np.eye(3))[..., None]).sum(axis=1)
     cross_talk = np.sqrt(ratio(foreign, np.maximum(own_energy, 1e-12 * foreign)))
 
-    localised = (np.abs(centre - depths) <= vertical_width / 2) & (np.abs(integral - 1) < 0.5)
-    localised &= _covered(inversion)
     recovered = energy.sum(axis=(1, 2)) > 1e-20 * energy.sum()
-    prior = inversion.conditions.prior
-    if problem.method == "optimal" and prior and prior.shapes.continuity is not None:
-        # Mass conservation is cross-talk on purpose, and can stand in for the vertical maps.
-        localised[2] |= localised[:2].all(axis=0) & recovered[2]
-    else:
-        localised &= cross_talk < 1
+    sound = recovered[:, None] & covered(inversion)
+    prior = inversion.conditions.prior if problem.method == "optimal" else None
+    if prior is None or prior.shapes.ties is None:  # Mass conservation is cross-talk on purpose.
+        sound &= cross_talk < 1
+    if prior is None:
+        # Without an error, only the kernel can vouch for a depth.
+        sound &= (np.abs(centre - depths) <= vertical_width / 2) & (np.abs(integral - 1) < 0.5)
 
     total_noise = sum(
         m.multiplicity @ noise.amplitude(m) ** 2 for m in map(box.modes, box.blocks(64, box.columns))
@@ -54,19 +48,19 @@ def summarise(inversion: Inversion, sums: Sums, realisations: int) -> Record:
         "kernel_integral": integral,
         "kernel_centre": centre,
         "kernel_vertical_width": vertical_width,
-        "kernel_horizontal_width": FWHM_PER_SIGMA * np.sqrt(area / (4 * np.pi)),
+        "kernel_horizontal_width": horizontal_width,
         "cross_talk": cross_talk,
-        "reliable": localised,
+        "reliable": sound,
         "recovered": recovered,
         "freedom": 1 - ratio(sums["fitted_noise"], total_noise),
     }
     if "error_variance" in sums:
-        record["error"] = np.where(recovered[:, None], np.sqrt(np.maximum(sums["error_variance"], 0)), np.nan)
+        record["error"] = np.where(recovered[:, None], np.sqrt(np.abs(sums["error_variance"])), np.nan)
         record["k_max"] = np.array(inversion.method.k_max)
     return record
 
 
-def _covered(inversion: Inversion) -> Array:
+def covered(inversion: Inversion) -> Array:
     """(depth,): where some input kernel has a fair share of its own peak.
 
     Elsewhere a sharp new kernel is only a difference of tails, which no real kernel knows that well.

@@ -7,9 +7,10 @@ import numpy as np
 from daskrecon.numerics.arrays import Array, ratio
 from daskrecon.numerics.grid import fine_columns
 from daskrecon.numerics.problem import Inversion
-from daskrecon.numerics.resolution import Record
+from daskrecon.numerics.resolution import Record, covered
 
 _SEAM = 2.0
+_HUGE = 5.0  # RMS of the cube over that of its maps
 
 
 class Doubt(IntFlag):
@@ -26,36 +27,46 @@ class Doubt(IntFlag):
     not_converged = 256
 
 
+# Doubts that leave no depth reliable.
+FATAL = Doubt.no_signal | Doubt.noise_amplified | Doubt.seam
+
+
 def judge(inversion: Inversion, record: Record) -> dict[Doubt, str]:
     problem, present = inversion.problem, inversion.noise.present
     doubts = _judge_fit(inversion, record)
     if lost := ["xyz"[c] for c in range(3) if not record["recovered"][c]]:
         doubts[Doubt.unrecovered_component] = (
-            f"The maps say nothing about the {' and '.join(lost)} flow: it is 0 in the cube, and not a measurement."
+            f"The maps say nothing about the {' and '.join(lost)} flow: it is 0 in the cube, and not a "
+            "measurement."
         )
     if places := _unreliable(problem.depths, record):
-        doubts[Doubt.unreliable_depths] = f"Do not use {places}: 'reliable' is False there."
+        doubts[Doubt.unreliable_depths] = (
+            f"The cube is not reliable for {places}: the kernels do not resolve those depths, "
+            "or the flow there is lost in its error."
+        )
     if not present.all():
         doubts[Doubt.missing_maps] = (
             f"Left out, as they are all gaps: the maps {_named(inversion, ~present)}."
         )
     map_rms = np.sqrt(record["map_power"][present].max())
-    if inversion.method.k_max == 0:
+    inside = record["rms"][:, covered(inversion)]
+    typical = np.sqrt(ratio((inside**2).sum(axis=1), inside.shape[1]).max())
+    faint = (record["map_power"] < 1.1 * inversion.noise.sigma**2)[present].all()
+    if inversion.method.k_max == 0 if problem.method == "optimal" else faint:
         doubts[Doubt.no_signal] = (
-            "The maps cannot be told from pure noise: the cube holds their mean flow only."
+            "The maps can hardly be told from pure noise: the cube shows no real structure."
         )
-    elif (
-        np.median(record["noise"], axis=1).max() > map_rms > 0
-        or np.median(record["rms"], axis=1).max() > 5 * map_rms
-    ):
+    elif np.median(record["noise"], axis=1).max() > map_rms > 0 or typical > _HUGE * map_rms:
         doubts[Doubt.noise_amplified] = (
-            f"The cube is mostly amplified noise: its RMS reaches {record['rms'].max():.3g} m s-1, from maps of "
+            f"The cube is mostly amplified noise: its RMS reaches {record['rms'].max():.3g} m s-1, from "
+            "maps of "
             f"{map_rms:.3g} m s-1. "
             + ("Check sigma and the kernels." if problem.method == "optimal" else "Use the method 'optimal'.")
         )
     if record["seam"] > _SEAM:
         doubts[Doubt.seam] = (
-            f"The maps are marked periodic, but have a seam {record['seam']:.1f} times as rough as their inside, "
+            f"The maps are marked periodic, but have a seam {record['seam']:.1f} times as rough as their "
+            "inside, "
             "which spoils the cube. Set their attribute periodic to 0."
         )
     if not record["converged"]:
@@ -63,6 +74,8 @@ def judge(inversion: Inversion, record: Record) -> dict[Doubt, str]:
             f"Filling the edges and gaps did not converge in {record['iterations']} iterations: distrust the "
             "cube near them. Large gaps or a very small sigma are the usual cause."
         )
+    if sum(doubts) & FATAL:
+        doubts[Doubt.unreliable_depths] = "No depth of the cube is reliable."
     return doubts
 
 
@@ -73,7 +86,11 @@ def _judge_fit(inversion: Inversion, record: Record) -> dict[Doubt, str]:
         return {}
     box, chi_square = problem.box, np.nan_to_num(record["chi_square"], nan=1.0)
     modes = box.modes((slice(None), fine_columns(box)))
-    expected = modes.multiplicity @ problem.noise(sigma).amplitude(modes) ** 2 / box.area
+    expected = (
+        modes.multiplicity
+        @ problem.noise(np.where(present, inversion.noise.sigma, np.inf)).amplitude(modes) ** 2
+        / box.area
+    )
     fine = ratio(record["fine_power"], expected, 1.0)
     limit = 2 + 8 / np.sqrt(len(modes))
     if problem.method == "optimal":
@@ -97,7 +114,8 @@ def _judge_fit(inversion: Inversion, record: Record) -> dict[Doubt, str]:
             else ", or the noise spectrum"
         )
         doubts[Doubt.sigma_disagrees] = (
-            f"The noise seen in the maps {_named(inversion, wrong)} is as far off as {np.sqrt(worst):.2g} times "
+            f"The noise seen in the maps {_named(inversion, wrong)} is as far off as {np.sqrt(worst):.2g} "
+            "times "
             f"their sigma. Probably {cause}."
         )
     if (poor := poor & present).any():

@@ -103,6 +103,15 @@ def run_campaign(
     return open_dataset(output)
 
 
+def check_first_file(
+    maps: list[str], kernels: Input, *, spectra: Any, density: Any, prior: Any, **options: Any
+) -> None:
+    """Catch a slip in the arguments without a cluster, which may take hours to come out of the queue."""
+    with collect_notices(muted=True):
+        members = find_members(expand(maps)[:1])
+        make_plan(members, kernels, Settings(**options), spectra=spectra, density=density, prior=prior)
+
+
 def _check_prior_output(
     path: PathLike, output: Path, settings: Settings, overwrite: bool, inputs: list[Any]
 ) -> None:
@@ -246,9 +255,11 @@ def _report(plan: Plan, journal: Journal) -> None:
         for flag in entry.doubts:
             kinds[flag].append(index)
     for flag, (first, *others) in sorted(kinds.items()):
-        who = f"{members.names[first]}{f' and, much alike, {len(others)} more (see doubts)' if others else ''}: "
+        more = f" and, much alike, {len(others)} more (see doubts)" if others else ""
+        who = f"{members.names[first]}{more}: "
         notify(("" if members.single else who) + journal.entries[first].doubts[flag])
     if members.faults:
         notify(
-            f"{len(members.faults)} of {len(members)} members failed (see failure), first {members.faults[min(members.faults)]}"
+            f"{len(members.faults)} of {len(members)} members failed (see failure), first "
+            f"{members.faults[min(members.faults)]}"
         )

@@ -15,7 +15,7 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
-from daskrecon.errors import ClusterError
+from daskrecon.errors import ClusterError, InputError
 
 Labelled = Iterator[tuple[Any, Delayed]]
 Outcomes = Generator[tuple[Any, Callable[[], Any]], None, None]
@@ -69,16 +69,14 @@ def outcomes(graphs: Labelled, *, ordered: bool = False, heavy: bool = False) ->
 
 @contextmanager
 def lost_cluster_as_error(client: Any) -> Iterator[None]:
-    from distributed import KilledWorker
+
     from distributed.client import ClosedClientError
     from distributed.comm import CommClosedError
 
     try:
         yield
-    except KilledWorker as error:
-        raise ClusterError(
-            "A task has killed one worker after another. Give the workers more memory."
-        ) from error
+    except (ClusterError, InputError):
+        raise
     except Exception as error:
         lost = isinstance(error, CancelledError | CommClosedError | ClosedClientError)
         if lost or client.status != "running":

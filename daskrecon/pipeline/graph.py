@@ -29,7 +29,7 @@ from daskrecon.numerics.prior import Prior
 from daskrecon.numerics.problem import Conditions, Inversion, Problem
 from daskrecon.numerics.resolution import Record, summarise
 from daskrecon.numerics.survey import wiener_signal
-from daskrecon.numerics.verdicts import judge
+from daskrecon.numerics.verdicts import FATAL, judge
 from daskrecon.pipeline.learning import effective_sigma, has_gaps, listed, own_prior
 from daskrecon.pipeline.members import opaque, read_member
 from daskrecon.pipeline.plan import Plan
@@ -115,7 +115,11 @@ def _finish(
 ) -> Solved:
     solved = finish(inversion, summary, prepared, applied, residuals)
     doubts = judge(inversion, solved.record)
-    return replace(solved, record={**solved.record, "doubts": np.array(sum(doubts))}, doubts=doubts)
+    verdict = {
+        "doubts": np.array(sum(doubts)),
+        "reliable": solved.record["reliable"] & (not sum(doubts) & FATAL),
+    }
+    return replace(solved, record=solved.record | verdict, doubts=doubts)
 
 
 def _gain_graph(

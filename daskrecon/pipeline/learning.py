@@ -34,7 +34,12 @@ def effective_sigma(maps: Array, sigma: Array, name: str) -> Array:
 
 def _fit(surveys: list[Survey], problem: Problem, forward: Forward) -> Prior:
     return prior_fit.fit(
-        surveys, forward, problem.shapes, ring_edges(problem.window), white=problem.spectrum is None
+        surveys,
+        forward,
+        problem.shapes,
+        ring_edges(problem.window),
+        problem.components == 2,
+        white=problem.spectrum is None,
     )
 
 

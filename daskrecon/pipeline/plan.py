@@ -16,6 +16,7 @@ from daskrecon import __version__
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike, opened, read_small
 from daskrecon.io.density import read_density
+from daskrecon.io.formats.blosc import check_blosc_chunks
 from daskrecon.io.tables import read_spectra_table
 from daskrecon.numerics.edges import padded
 from daskrecon.numerics.forward import DepthBasis, Forward
@@ -36,6 +37,9 @@ from daskrecon.schema.stamp import stamp
 
 Input = xr.Dataset | PathLike
 
+_PAPER = (
+    "Švanda & Kozoň, Estimate of the regularly gridded 3D vector flow field from a set of tomographic maps"
+)
 _BLOCK_VALUES = 2**21  # entries of one block's gain
 
 
@@ -147,12 +151,10 @@ class Plan:
         result.attrs = {
             **stamp("result"),
             "title": "Flow cube from tomographic maps",
-            "references": "Švanda & Kozoň, Estimate of the regularly gridded 3D vector flow field from a set of tomographic maps",
+            "references": _PAPER,
             "method": self.settings.method,
             "periodic": int(self.problem.periodic),
-            "mass_conservation": int(
-                self.optimal and (self.prior or self.problem).shapes.continuity is not None
-            ),
+            "mass_conservation": int(self.optimal and (self.prior or self.problem).shapes.ties is not None),
             "assumed_kernels": int(self.assumed_kernels),
             "seed": int(self.settings.seed),
             "settings": json.dumps(self.choices),
@@ -177,6 +179,8 @@ def make_plan(
     """With `workers_read`, tasks read a kernels file themselves, and it does not travel in the graph."""
     header = members.header
     _check_choices(members, settings, density, prior)
+    if isinstance(kernels, str | os.PathLike):
+        check_blosc_chunks(kernels)
     with opened(kernels) as raw:
         standard = standard_kernels(raw, header)
     # Noise hides from `optimal` whatever single precision would.
@@ -191,7 +195,7 @@ def make_plan(
     shapes, depths, rho = Shapes.for_kernels(forward), settings.result_depths(forward.basis.depth), None
     if density is not None:
         inputs["density"] = table = read_density(density)
-        fine = np.linspace(*forward.basis.depth[[0, -1]], 1024)
+        fine = np.linspace(forward.basis.depth[0], forward.basis.depth[-1], 1024)
         profile = standard_density(table, fine)
         shapes, rho = shapes.conserving(fine, profile), np.exp(np.interp(depths, fine, np.log(profile)))
         notify("Mass conservation shaped this cube, so it cannot be used to test mass conservation.")

@@ -37,7 +37,10 @@ def standard_density(data: xr.Dataset | xr.DataArray, depths: NDArray[np.float64
     depth, density = density_table(data)
     source = axes.source_of(data, "density")
     above, below = depth[0] - np.min(depths), np.max(depths) - depth[-1]
-    covers = f"the density covers {depth[0]:g} to {depth[-1]:g} Mm, and {np.min(depths):g} to {np.max(depths):g} Mm are needed"
+    covers = (
+        f"the density covers {depth[0]:g} to {depth[-1]:g} Mm, "
+        f"and {np.min(depths):g} to {np.max(depths):g} Mm are needed"
+    )
     if max(above, below) > max(0.1 * np.ptp(depths), 0.5):
         raise InputError(source, covers, "Extend it, or check the unit of its depths.")
     if max(above, below) > axes.DEPTH_TOLERANCE:

@@ -46,8 +46,8 @@ def standard_kernels(data: xr.Dataset, maps: xr.Dataset | None = None) -> xr.Dat
             maps.component.values.tolist(), values["component"], "kernel", source
         )
     values = {d: np.asarray(v)[order[d]] for d, v in values.items()}
-    for axis in "yx":
-        axes.check_even(values[axis], axis, source)
+    for dim in "yx":
+        axes.check_even(values[dim], dim, source)
 
     variable = variable.squeeze([d for d in variable.dims if d not in dims.values()])
     kernel = axes.small_values(variable.set_dims(list(dims.values())), name, source)
@@ -144,7 +144,8 @@ def _check_plausible(kernel: NDArray[Any], values: dict[str, Any], source: str) 
     integrals = columns[:, range(len(own)), own].sum(axis=-1)
     if np.abs(integrals - 1).max() > 0.05:
         notify(
-            f"{source}: the kernels' integrals run from {integrals.min():.3g} to {integrals.max():.3g}, not 1. "
+            f"{source}: the kernels' integrals run from {integrals.min():.3g} to {integrals.max():.3g}, "
+            "not 1. "
             "They are used as they are; check their unit."
         )
     weight = np.einsum("tcfzyx,tcfzyx->z", kernel, kernel) * np.gradient(depth)

@@ -1,5 +1,7 @@
 """A prior as a labelled dataset, and back."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -14,15 +16,17 @@ _DENSITY = "m2 s-2 Mm2"
 
 def prior_dataset(prior: Prior) -> xr.Dataset:
     shapes, parts = prior.shapes, prior.weights.shape[1]
-    # In the file every weight is that of a speed; inside, the vertical one is of a speed over k.
-    weights = prior.weights * np.where(np.arange(parts) == 2, prior.k[:, None] ** 2, 1)[..., None]
     variables = {
         "power": (
             ("k", "direction", "depth"),
             prior.part_power,
             _described(_DENSITY, "spectral density of the flow; for inspection only"),
         ),
-        "weight": (("k", "part", "shape"), weights, _described(_DENSITY, "weight of each shape")),
+        "weight": (
+            ("k", "part", "shape"),
+            prior.weights,
+            {"long_name": "weight of each shape: a spectral density of its part"},
+        ),
         "shape_covariance": (
             ("shape", "depth", "other_depth"),
             shapes.covariance,
@@ -39,19 +43,16 @@ def prior_dataset(prior: Prior) -> xr.Dataset:
             _described("1", "noise power found, over that declared"),
         ),
     }
-    if shapes.continuity is not None:
-        variables["continuity"] = (
-            ("depth", "other_depth"),
-            shapes.continuity,
-            _described("Mm", "from flow along k to vertical flow over k"),
-        )
+    if shapes.ties is not None:
+        described = {"long_name": "along, across and lift for a profile of each conserving part"}
+        variables["ties"] = (("conserving_part", "direction", "depth", "other_depth"), shapes.ties, described)
     coords = axes.coordinates(
         k=prior.k,
         depth=shapes.depth,
         other_depth=shapes.depth,
         component=axes.COMPONENTS,
         part=PARTS[:parts],
-        direction=PARTS[:3],
+        direction=("along", "across", "vertical"),
     )
     coords["noise_k"] = xr.Variable("noise_k", prior.noise_level.axes[0], axes.ATTRIBUTES["k"])
     attributes = {
@@ -59,7 +60,7 @@ def prior_dataset(prior: Prior) -> xr.Dataset:
         "k_max": prior.k_max,
         "sigma_floor": prior.sigma_floor,
         "noise_was_white": int(prior.noise_was_white),
-        "mass_conservation": int(shapes.continuity is not None),
+        "mass_conservation": int(shapes.ties is not None),
     }
     return xr.Dataset(variables, coords, attributes)
 
@@ -78,18 +79,20 @@ def standard_prior(data: xr.Dataset, kernel_depths: np.ndarray) -> Prior:
 
     try:
         k, depth, weights = read("k", "k"), read("depth", "depth"), read("weight", "k", "part", "shape")
-        continuity = read("continuity", "depth", "other_depth") if weights.shape[1] == len(PARTS) else None
+        ties = (
+            read("ties", "conserving_part", "direction", "depth", "other_depth") if "ties" in data else None
+        )
         prior = Prior(
-            Shapes(depth, read("shape_covariance", "shape", "depth", "other_depth"), continuity),
+            Shapes(depth, read("shape_covariance", "shape", "depth", "other_depth"), ties),
             k,
-            weights / np.where(np.arange(weights.shape[1]) == 2, k[:, None] ** 2, 1)[..., None],
+            weights,
             float(data.attrs["k_max"]),
             read("mean_power", "component"),
             Spectrum((read("noise_k", "noise_k"),), read("noise_level", "noise_k")[:, None]),
             bool(data.attrs["noise_was_white"]),
             float(data.attrs["sigma_floor"]),
         )
-        numbers = [
+        numbers: list[Any] = [
             weights,
             prior.mean_power,
             prior.noise_level.power - 1e-30,
@@ -105,7 +108,8 @@ def standard_prior(data: xr.Dataset, kernel_depths: np.ndarray) -> Prior:
     if kernel_depths[0] < depth[0] - 0.01 or kernel_depths[-1] > depth[-1] + 0.01:
         raise InputError(
             source,
-            f"the prior covers {depth[0]:.3g} to {depth[-1]:.3g} Mm, and the kernels {kernel_depths[0]:.3g} to {kernel_depths[-1]:.3g} Mm",
+            f"the prior covers {depth[0]:.3g} to {depth[-1]:.3g} Mm, and the kernels "
+            f"{kernel_depths[0]:.3g} to {kernel_depths[-1]:.3g} Mm",
             "Fit a prior with these kernels.",
         )
     return prior

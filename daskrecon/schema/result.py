@@ -58,7 +58,9 @@ def small_variables(*, optimal: bool) -> dict[str, Spec]:
     specs = {
         "noise": _number(_BY_DEPTH, SPEED, "RMS of the propagated noise"),
         "rms": _number(_BY_DEPTH, SPEED, "RMS of the cube"),
-        "reliable": _flag(_BY_DEPTH, "the kernel is localised at this depth, and signal exceeds noise"),
+        "reliable": _flag(
+            _BY_DEPTH, "the kernels resolve this depth, and the flow stands out from its error"
+        ),
         "recovered": _flag(("component",), "the maps constrain this component"),
         "integrated_kernel": _number(
             (*_BY_DEPTH, "flow_component", "flow_depth"), "Mm-1", "horizontally integrated averaging kernel"

@@ -51,7 +51,7 @@ class Settings:
             if name not in ("k_y", "k_x"):
                 raise InputError("chunks", f"{name!r} is not a wavevector axis", "Use k_y and k_x.")
             _check_count(f"chunks[{name!r}]", size, 1, 2**31)
-        for name, (_, most, methods) in _PARAMETERS.items():
+        for name, (_, highest, methods) in _PARAMETERS.items():
             value = getattr(self, name)
             if value is not None and self.method not in methods:
                 raise InputError(
@@ -60,10 +60,10 @@ class Settings:
                     f"It belongs to {', '.join(methods)}.",
                 )
             if value is not None and not (
-                isinstance(value, Real) and 0 <= float(value) <= most and math.isfinite(value)
+                isinstance(value, Real) and 0 <= float(value) <= highest and math.isfinite(value)
             ):
                 raise InputError(
-                    name, f"{value!r} is out of range", f"Give a finite number from 0 to {most:g}."
+                    name, f"{value!r} is out of range", f"Give a finite number from 0 to {highest:g}."
                 )
 
     def parameters(self, precision: float) -> dict[str, float]:

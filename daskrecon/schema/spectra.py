@@ -94,7 +94,8 @@ def _check_range(ks: list[NDArray[Any]], name: str, maps: xr.Dataset, source: st
     reach = min(np.abs(k).max() for k in ks)
     if reach < 0.8 * nyquist:
         notify(
-            f"{source}: {name} ends at k = {reach:.3g} rad Mm-1 and the maps at {nyquist:.3g}; holding its last value."
+            f"{source}: {name} ends at k = {reach:.3g} rad Mm-1 and the maps at {nyquist:.3g}; holding its "
+            "last value."
         )
     if min(np.count_nonzero(np.abs(k) <= nyquist) for k in ks) < 2 < ks[0].size:
         raise InputError(
@@ -121,7 +122,7 @@ def _whole_plane(
     return tuple(ks), power
 
 
-def _correlation(raw: xr.Dataset, name: str, maps: xr.Dataset, source: str) -> NDArray[np.float64]:
+def _correlation(raw: xr.Dataset, name: str, maps: xr.Dataset, source: str) -> NDArray[Any]:
     dims = ("target_depth", "other_target_depth")
     variable = raw.variables[name]
     if set(variable.dims) != set(dims):

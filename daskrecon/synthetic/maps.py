@@ -40,11 +40,13 @@ def synthetic_maps(
     have, need = flow.depth.values, forward.basis.depth
     if need[0] < have[0] - axes.DEPTH_TOLERANCE or need[-1] > have[-1] + axes.DEPTH_TOLERANCE:
         notify(
-            f"{source}: the flow covers {have[0]:g} to {have[-1]:g} Mm and the kernels more; holding its outer layers."
+            f"{source}: the flow covers {have[0]:g} to {have[-1]:g} Mm and the kernels more; holding its "
+            "outer layers."
         )
     if not flow.attrs["periodic"]:
         notify(
-            f"{source}: the flow is not periodic, but the kernels wrap round its edges: crop the maps by their reach."
+            f"{source}: the flow is not periodic, but the kernels wrap round its edges: crop the maps by "
+            "their reach."
         )
 
     seen = (forward.basis.analysis @ resampling(have, need)) @ flow.velocity.values.reshape(3, have.size, -1)

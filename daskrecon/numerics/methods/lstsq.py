@@ -16,7 +16,7 @@ def pseudoinverse(transfer: Array, row_weights: Array, smallest: float) -> Array
     where all of A is tiny.
     """
     left, values, right = np.linalg.svd(transfer * row_weights[:, None], full_matrices=False)
-    inverted = ratio(1.0, values * (values > smallest))
+    inverted = ratio(1.0, values * (values > np.maximum(smallest, 1e-14 * values[:, :1])))
     return (adjoint(right) * inverted[:, None, :]) @ (adjoint(left) * row_weights)
 
 

@@ -16,7 +16,7 @@ _PROFILE_TOLERANCE = 2e-3  # share of the flow's RMS that a dropped profile may 
 class Optimal(Method):
     """``G = C Aᴴ S⁻¹`` with ``S = A C Aᴴ + N``: C is the prior and N the noise.
 
-    A flow that is uniform in x, y and depth has a nearly flat prior, so adding one to the Sun adds
+    A flow that is uniform in x, y and depth has a flat prior, so adding one to the Sun adds
     it to the result.
     """
 
@@ -26,9 +26,7 @@ class Optimal(Method):
         self.noise, self.prior, self.k_max = noise, prior, prior.k_max
         self.rank = forward.basis.rank
         to_grid = resampling(prior.shapes.depth, forward.basis.depth)
-        knots = prior.knots.copy()
-        knots[-1] += _uniform_flows(forward, noise, prior, grid)[:, None, :, None]
-        self.knots = knots
+        knots = self.knots = prior.knots
         # (knot, part, node, 3 · rank): the covariance of the flow with what the kernels see of it.
         self.cross = (knots @ (forward.basis.analysis @ to_grid).T).reshape(*knots.shape[:3], -1)
         self.basis = forward.basis
@@ -36,9 +34,10 @@ class Optimal(Method):
             self._typical_estimates(forward, grid, to_grid), _PROFILE_TOLERANCE
         )
         self.reduced = (self.basis.analysis @ to_grid @ self.cross).reshape(len(knots), -1, 3 * self.rank)
+        self.uniform = _UniformFlows(self, forward, grid)
 
     def _typical_estimates(self, forward: Forward, grid: Grid, to_grid: Array) -> Array:
-        """Profiles (depth, any) whose covariance is about that of the estimate, each component's RMS being 1."""
+        """Profiles (depth, any) with about the covariance of the estimate, scaled to an RMS of 1."""
         prior = self.prior
         angles = np.array([0.2, 1.0, 2.2])
         waves = [
@@ -83,7 +82,9 @@ class Optimal(Method):
         return turned.reshape(parts.shape)
 
     def _gain(self, cross: Array, inverse: Array, modes: Modes) -> Array:
-        return self._to_components(cross @ self.noise.accept_raw(inverse, modes), modes)
+        gain = self._to_components(cross @ self.noise.accept_raw(inverse, modes), modes)
+        gain[modes.k == 0] += self.uniform.gain
+        return gain
 
     def gain(self, transfer: Array, modes: Modes) -> Array:
         return self._gain(*self._solve(transfer, modes)[1:], modes)
@@ -115,6 +116,10 @@ class Optimal(Method):
             summed = np.tensordot(weights, information[here], 1)
             outer = to_depths @ self.cross[pair]
             variance -= np.einsum("cipjqzs,jqzs->cz", outer[None, :, :, None, None] @ summed, outer)
+        if (modes.k == 0).any():
+            variance += (
+                (self.profiles(depths) @ self.uniform.errors.reshape(3, self.basis.rank, -1)) ** 2
+            ).sum(axis=2)
         return self._gain(cross, inverse, modes), variance
 
     def draw_flow(self, normals: Array, modes: Modes) -> Array:
@@ -135,10 +140,23 @@ class Optimal(Method):
         return self._to_components(parts[..., None], modes).reshape(len(modes), 3, -1)
 
 
-def _uniform_flows(forward: Forward, noise: Noise, prior: Prior, grid: Grid) -> Array:
-    """A broad covariance (3, 3) for those uniform flows that the kernels see."""
-    response = forward.moments[0].reshape(-1, 3, forward.basis.rank) @ forward.basis.analysis.sum(axis=1)
-    _, values, directions = np.linalg.svd(response * noise.present[:, None], full_matrices=False)
-    seen = directions[values > 0.1]
-    strongest = np.einsum("pdpd->pd", prior.knots[-1]).max()
-    return (1e3 * strongest + 1e5 * noise.amplitude(Modes.origin(grid)).max() ** 2) * seen.T @ seen
+class _UniformFlows:
+    """What the flat prior adds at k = 0: a least-squares fit of the uniform flows U that the kernels see.
+
+    With H = A U and D = U - C Aᴴ S⁻¹ H, the gain grows by ``D (Hᴴ S⁻¹ H)⁻¹ Hᴴ S⁻¹`` and the error's
+    covariance by ``D (Hᴴ S⁻¹ H)⁻¹ Dᴴ``. A merely large variance would drown the rest in rounding errors.
+    """
+
+    def __init__(self, method: Optimal, forward: Forward, grid: Grid) -> None:
+        origin, mean = Modes.origin(grid), forward.moments[0] * method.noise.present[:, None]
+        seen, kept = (
+            np.kron(np.eye(3), b.analysis.sum(axis=1, keepdims=True)) for b in (forward.basis, method.basis)
+        )
+        _, values, directions = np.linalg.svd(mean @ seen, full_matrices=False)
+        directions = directions[values > 0.1].T
+        transfer, cross, inverse = (matrices[0].real for matrices in method._solve(mean[None] + 0j, origin))
+        response = transfer @ seen @ directions
+        left = kept @ directions - cross @ inverse @ response
+        root = np.linalg.inv(np.linalg.cholesky(response.T @ inverse @ response)).T
+        self.errors = left @ root / np.sqrt(grid.area)  # (3 · profile, independent error)
+        self.gain = method.noise.accept_raw((left @ root @ root.T @ response.T @ inverse)[None], origin)

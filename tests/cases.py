@@ -1,0 +1,135 @@
+"""Inputs for the tests, and reference computations that share no code with the package."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+import daskrecon
+
+PIXEL = 2.0
+XYZ = ["x", "y", "z"]
+MM = {"units": "Mm"}
+
+
+@dataclass
+class Case:
+    kernels: xr.Dataset
+    truth: xr.Dataset
+    maps: xr.Dataset
+
+    @cached_property
+    def prior(self):
+        return daskrecon.fit_prior(self.maps, self.kernels)
+
+    @cached_property
+    def result(self):
+        return self.solve(prior=self.prior)
+
+    def solve(self, maps=None, **options):
+        return daskrecon.reconstruct(self.maps if maps is None else maps, self.kernels, **options).compute()
+
+    def with_velocity(self, values):
+        return self.maps.assign(velocity=self.maps.velocity.copy(data=np.asarray(values)))
+
+    def members(self, count, *, own_sigma=False):
+        """Shifted copies of the maps, so that a mix-up between members shows."""
+        copies = [self.maps.roll(x=n, y=2 * n) for n in range(count)]
+        if own_sigma:
+            copies = [copy.assign(sigma=copy.sigma * (1 + 0.1 * n)) for n, copy in enumerate(copies)]
+        return xr.concat(copies, "member").assign_coords(member=[f"m{n}" for n in range(count)])
+
+    def write(self, folder, maps=None):
+        paths = folder / "maps.nc", folder / "kernels.nc"
+        for data, path in zip((self.maps if maps is None else maps, self.kernels), paths, strict=True):
+            data.to_netcdf(path)
+        return paths
+
+
+def awkward_kernels():
+    """Skewed bumps that drift sideways with depth, and cross-talk that is odd in x or y."""
+    targets, depth = np.array([0.8, 2.5, 5.0]), np.array([-0.2, 0.2, 0.7, 1.2, 1.9, 2.7, 3.6, 4.6, 5.8, 7.0])
+    y, x = PIXEL * np.arange(-3, 4), PIXEL * np.arange(-4, 5)
+    t, z, v, u = np.meshgrid(targets, depth, y, x, indexing="ij")
+    bump = np.exp(
+        -(((z - t) / (0.8 + 0.4 * t)) ** 2) - ((u - 0.9 + 0.1 * z) / 3.1) ** 2 - ((v + 0.6) / 2.6) ** 2
+    )
+    bump /= np.einsum("tzyx,z->t", bump, np.gradient(depth) * PIXEL**2)[:, None, None, None]
+    one, u, v = np.ones_like(u), (u - 0.9) / 10, (v + 0.6) / 10
+    coupling = np.array([[one, u * v, -u], [-2 * u * v, one, 0.5 * v], [1.5 * u, -v, one]])
+    return xr.Dataset(
+        {
+            "kernel": (
+                ("component", "flow_component", "target_depth", "depth", "y", "x"),
+                coupling * bump,
+                {"units": "Mm-3"},
+            )
+        },
+        {"component": XYZ, "flow_component": XYZ}
+        | {
+            name: (name, values, MM)
+            for name, values in (("target_depth", targets), ("depth", depth), ("y", y), ("x", x))
+        },
+    ).transpose("target_depth", "component", ...)
+
+
+def dense_forward(kernels, shape):
+    """The matrix (map, y, x; flow component, depth, y, x) of the sum in real space, on a periodic box."""
+    weights = kernels.kernel.values * (np.gradient(kernels.depth.values) * PIXEL**2)[:, None, None]
+    weights = weights.reshape(-1, 3 * kernels.sizes["depth"], *weights.shape[-2:])
+    matrix = np.zeros((len(weights), *shape, weights.shape[1], *shape))
+    for row, column in np.ndindex(shape):
+        for j, i in np.ndindex(weights.shape[-2:]):
+            there = (
+                round(row + kernels.y.values[j] / PIXEL) % shape[0],
+                round(column + kernels.x.values[i] / PIXEL) % shape[1],
+            )
+            matrix[:, row, column, :, *there] += weights[..., j, i]
+    return matrix.reshape(len(weights) * shape[0] * shape[1], -1)
+
+
+def random_maps(kernels, shape, seed=0):
+    rng = np.random.default_rng(seed)
+    size = (kernels.sizes["target_depth"], 3)
+    return xr.Dataset(
+        {
+            "velocity": (
+                ("target_depth", "component", "y", "x"),
+                50 * rng.normal(size=size + shape),
+                {"units": "m s-1"},
+            ),
+            "sigma": (("target_depth", "component"), rng.uniform(2, 9, size), {"units": "m s-1"}),
+        },
+        {"target_depth": kernels.target_depth, "component": XYZ}
+        | {name: (name, PIXEL * np.arange(n), MM) for name, n in zip("yx", shape, strict=True)},
+        {"periodic": 1},
+    )
+
+
+def coloured_spectra(kernels, correlation=0.5):
+    k, targets = np.linspace(0, 3.5, 141), kernels.target_depth.values
+    lags = abs(np.subtract.outer(range(targets.size), range(targets.size)))
+    return xr.Dataset(
+        {
+            "noise_power": ("k", 0.01 + 1 / (1 + (k / 0.5) ** 4)),
+            "noise_correlation": (("target_depth", "other_target_depth"), correlation**lags),
+        },
+        {"k": ("k", k, {"units": "rad Mm-1"})}
+        | {d: (d, targets, MM) for d in ("target_depth", "other_target_depth")},
+    )
+
+
+def as_open(maps, **window):
+    return maps.isel(window).assign_attrs(periodic=0)
+
+
+def distance(found, expected):
+    """Relative RMS difference."""
+    found, expected = np.asarray(found, float), np.asarray(expected, float)
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+def doubts(result):
+    meanings = zip(result.doubts.flag_meanings.split(), result.doubts.flag_masks, strict=True)
+    return {name for name, bit in meanings if int(result.doubts) & bit} - {"unreliable_depths"}
