@@ -3,11 +3,12 @@
 import json
 from collections.abc import Sequence
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from daskrecon.analysis.cubes import Cubes, by_member, read_cubes
-from daskrecon.analysis.quantities import QUANTITIES, propagated
+from daskrecon.analysis.quantities import QUANTITIES, coherent_error, propagated
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike
 from daskrecon.io.density import read_density
@@ -64,6 +65,8 @@ def derive(
     - ``radial_flow``, ``tangential_flow`` and ``vertical_flow``, means over circles, in m s-1.
 
     Helicity and stress are quadratic, so errors of the flow bias them. Draws remove that bias.
+    For an average cell, the errors of the azimuthal means also hold the error of the resolution in depth,
+    which is the same at all its wavevectors and which the draws therefore understate.
     """
     with collect_notices() as notices:
         cubes = read_cubes(result)
@@ -80,11 +83,16 @@ def derive(
     for name in names:
         quantity = QUANTITIES[name]
         attrs = {"units": quantity.units.format(density_units).strip(), "long_name": quantity.long_name}
+        if "{}" in quantity.units and not density_units:
+            attrs["long_name"] += ", over the unit of the density"
         value, error = propagated(quantity, cubes, box, [sizes[d] for d in quantity.dims])
         dims = ("member", *quantity.dims)
         variables[name] = xr.Variable(dims, value, attrs)
         if error is not None:
-            meaning = f"{'posterior error' if cubes.posterior else 'noise'} of the {quantity.long_name}"
+            meaning = f"{'posterior error' if cubes.posterior else 'noise'} of the {attrs['long_name']}"
+            if "radius" in dims and _is_average_cell(cubes):
+                coherent = coherent_error(variables[name], data, quantity.needs).transpose(*dims)
+                error = da.hypot(error, coherent.data).astype(np.float32)
             variables[f"{name}_error"] = xr.Variable(dims, error, {**attrs, "long_name": meaning})
             variables[name].attrs["ancillary_variables"] = f"{name}_error"
     derived = xr.Dataset(variables)
@@ -97,7 +105,14 @@ def derive(
     }
     derived = _described(derived, cubes, box)
     if profile is not None:
-        derived["density"] = ("depth", profile, {"units": density_units or "1", "long_name": "density"})
+        derived["density"] = (
+            "depth",
+            profile,
+            {
+                "units": density_units or "1",
+                "long_name": "density" if density_units else "density, over its unit",
+            },
+        )
     return derived.assign_attrs(
         {
             **stamp("derived"),
@@ -178,8 +193,19 @@ def _circles(cubes: Cubes, centre: tuple[float, float] | None) -> tuple[tuple[fl
     return point, np.round(step * np.arange(int(room(point) / step + 1e-6) + 1), 9)
 
 
+def _is_average_cell(cubes: Cubes) -> bool:
+    """Whether the cubes are average cells, with the posterior errors that understate for those."""
+    described = {"cell_count", "error", "noise", "rms"} <= set(cubes.data.variables)
+    return described and cubes.posterior and cubes.draws is not None
+
+
 def _caution(cubes: Cubes, names: list[str]) -> None:
     data = cubes.data
+    if _is_average_cell(cubes) and any("x" in QUANTITIES[name].dims for name in names):
+        notify(
+            f"{cubes.source}: within an average cell, the errors of single pixels understate what the "
+            "resolution in depth costs, several times over. Those of the azimuthal means allow for it."
+        )
     if cubes.draws is None and data.attrs.get("daskrecon_kind") == "result":
         biased = ", ".join(name for name in names if QUANTITIES[name].quadratic)
         notify(

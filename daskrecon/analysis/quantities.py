@@ -7,8 +7,9 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
-from daskrecon.analysis.cubes import Cubes
+from daskrecon.analysis.cubes import Cubes, by_member
 from daskrecon.numerics import flow_quantities as of
 from daskrecon.numerics import propagation
 from daskrecon.numerics.arrays import Array
@@ -89,3 +90,20 @@ def propagated(
     if quantity.quadratic:
         value = blocks(partial(_estimate, *kind), f"m{own}", value, f"m{own}", sums, f"ms{own}")
     return value, blocks(partial(_error, *kind), f"m{own}", sums, f"ms{own}")
+
+
+def coherent_error(mean: xr.Variable, result: xr.Dataset, components: str) -> xr.Variable:
+    """The error that finite resolution in depth leaves in an azimuthal `mean` of an average cell.
+
+    Posterior draws take each wavevector's error for independent of the others', and so spread it over
+    the map. An average cell has one profile in depth at all wavevectors: their errors add up where its
+    flow does. So the part of the result's ``error`` that is not ``noise`` is scaled by the size of the
+    profile at each radius over that of the cube's ``rms``, both as norms over depth.
+    """
+    error, noise, rms = (
+        (by_member(result[name]).sel(component=list(components)).variable ** 2).mean("component")
+        for name in ("error", "noise", "rms")
+    )
+    total = rms.sum("depth")
+    contrast = (mean**2).sum("depth") / total.where(total > 0)
+    return (contrast * (error - noise).clip(0)) ** 0.5

@@ -92,6 +92,7 @@ def test_azimuthal_means_match_a_cell(centre):
 
 def test_a_cell_that_conserves_mass_has_no_divergence_of_its_mass_flux():
     derived = derive(swirling_cell()[1])
+    assert derived.mass_flux.long_name == "mass flux, over the unit of the density"
     sideways = np.abs(derived.density * derived.horizontal_divergence).max()
     assert np.abs(derived.mass_flux_divergence).max() < 1e-3 * sideways
     assert np.abs(derived.divergence).max() > 0.1 * np.abs(derived.horizontal_divergence).max()
