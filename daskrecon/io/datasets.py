@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -73,9 +74,14 @@ def open_dataset(path: PathLike, *, chunks: Any = None) -> xr.Dataset:
         opened = data.assign_coords(unindexed)
         if chunks is not None:
             opened = opened.chunk({d: n for d, n in chunks.items() if d in opened.dims})
-    opened.set_close(data.close)
+    opened.set_close(partial(_close, data))
     opened.encoding["source"] = str(path)
     return opened
+
+
+def _close(data: xr.Dataset) -> None:
+    with NETCDF_LOCK:
+        data.close()
 
 
 def _check_header(data: xr.Dataset, path: Path) -> None:
@@ -97,7 +103,7 @@ def opened(data: xr.Dataset | xr.DataArray | PathLike) -> Iterator[Any]:
     if not isinstance(data, str | os.PathLike):
         yield data
         return
-    with NETCDF_LOCK, open_dataset(data) as dataset, reading(data):
+    with open_dataset(data) as dataset, reading(data):
         yield dataset
 
 

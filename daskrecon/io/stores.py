@@ -3,6 +3,7 @@
 import errno
 import shutil
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from daskrecon.io.cache import release_cache
 from daskrecon.io.netcdf4 import NETCDF_LOCK, write_netcdf
 from daskrecon.io.save import is_zarr
 from daskrecon.schema.result import Spec
@@ -66,6 +68,8 @@ class Store(ABC):
     def _read(self, name: str, place: Any) -> NDArray[Any]: ...
 
 
+_CACHE_BYTES = 2**23
+_RECENT_CHUNKS: deque[Path] = deque(maxlen=12)
 _FAILURE_LENGTH = 600  # bytes
 _FAILURE = {"long_name": "why the member has no result; empty if it has one"}
 
@@ -74,6 +78,7 @@ class NetCDFStore(Store):
     """Variables are contiguous, so filling them changes no index that a killed writer could corrupt."""
 
     _file: Any = None
+    _cached = 0
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
@@ -105,6 +110,10 @@ class NetCDFStore(Store):
     def _write(self, name: str, place: Any, values: NDArray[Any]) -> None:
         with self._open() as file:
             file[name][place] = values
+        self._cached += values.nbytes
+        if self._cached > _CACHE_BYTES:
+            self._cached = 0
+            release_cache(self.path)
 
     def _read(self, name: str, place: Any) -> NDArray[Any]:
         with self._open() as file:
@@ -164,7 +173,14 @@ class ZarrStore(Store):
         )
 
     def _write(self, name: str, place: Any, values: NDArray[Any]) -> None:
-        self._array(name)[place] = values
+        array = self._array(name)
+        array[place] = values
+        if values.nbytes > _CACHE_BYTES // 2 and place is not ...:
+            starts = [i.start if isinstance(i, slice) else i for i in place] + [0] * (array.ndim - len(place))
+            key = array.metadata.encode_chunk_key(tuple(np.floor_divide(starts, array.chunks).tolist()))
+            _RECENT_CHUNKS.append(self.path / name / key)
+            release_cache(_RECENT_CHUNKS[-1])
+            release_cache(_RECENT_CHUNKS[0])  # On disk by now.
 
     def _read(self, name: str, place: Any) -> NDArray[Any]:
         return self._array(name)[place]

@@ -20,7 +20,7 @@ from daskrecon.numerics.margins import Strip
 from daskrecon.numerics.precision import Precision
 
 MAX_ITERATIONS = 1000
-_TOLERANCE = 1e-5  # squared error of the solve, over the variance that the unknowns have anyway
+_TOLERANCE = 1e-4  # squared error of the solve, over the variance that the unknowns have anyway
 
 
 @dataclass(frozen=True)

@@ -70,21 +70,23 @@ class Grid:
 
     def synthesise(self, parts: list[tuple["Modes", Array]], window: tuple[int, int]) -> Array:
         """Fields (field, y, x) in single precision from amplitudes (mode, field); other modes are zero."""
-        count = parts[0][1].shape[1]
-        used = 1 + max(int(modes.waves_x.max(initial=0)) for modes, _ in parts)
+        index = np.concatenate([modes.index for modes, _ in parts])
+        amplitudes = np.concatenate([values for _, values in parts])
+        used = 1 + int((index % self.columns).max())
+        rows, columns = np.divmod(index, self.columns)
+        count = amplitudes.shape[1]
         fields = np.empty((count, *window), np.float32)
         # A few planes at a time stay in the cache, and the empty columns need no transform along y.
-        step = max(1, 2**18 // (self.ny * self.columns))
-        planes = np.zeros((step, self.ny, self.columns), np.complex64)
-        places = [modes.index for modes, _ in parts]
+        step = int(np.clip(2**18 // (self.ny * self.columns), 1, count))
+        planes = np.zeros((step, window[0], self.columns), np.complex64)
         for first in range(0, count, step):
-            some = planes[: min(step, count - first)]
-            some[..., :used] = 0
-            for index, (_, amplitudes) in zip(places, parts, strict=True):
-                some.reshape(len(some), -1)[:, index] = amplitudes[:, first : first + step].T
-            some[..., :used] = scipy.fft.ifft(some[..., :used], axis=1, norm="forward")
-            rows = scipy.fft.irfft(some[:, : window[0]], n=self.nx, norm="forward")
-            fields[first : first + step] = rows[..., : window[1]]
+            some = amplitudes[:, first : first + step]
+            narrow = np.zeros((self.ny, used, some.shape[1]), np.complex64)
+            narrow[rows, columns] = some
+            narrow = scipy.fft.ifft(narrow, axis=0, norm="forward", overwrite_x=True)
+            planes[: some.shape[1], :, :used] = narrow[: window[0]].transpose(2, 0, 1)
+            lines = scipy.fft.irfft(planes[: some.shape[1]], n=self.nx, norm="forward")
+            fields[first : first + step] = lines[..., : window[1]]
         return fields
 
 
@@ -103,6 +105,12 @@ class Modes:
     @classmethod
     def origin(cls, grid: Grid) -> "Modes":
         return cls(grid, np.zeros(1, int), np.zeros(1, int))
+
+    @classmethod
+    def around(cls, grid: Grid, k: Array, angles: Array) -> "Modes":
+        """Wavevectors of each length `k` in each direction. They lie between the grid's own."""
+        k_y, k_x = (np.outer(k, turn(angles)).ravel() / (2 * np.pi) for turn in (np.sin, np.cos))
+        return cls(grid, k_y * grid.ny * grid.dy, k_x * grid.nx * grid.dx)
 
     def __len__(self) -> int:
         return self.waves_y.size

@@ -14,7 +14,7 @@ from daskrecon.numerics.grid import Grid, Modes, fine_columns
 from daskrecon.numerics.problem import Inversion
 from daskrecon.numerics.resolution import Record
 
-_SLAB_BYTES = 2**24
+SLAB_BYTES = 2**24  # a chunk of a Zarr store or of a lazy cube
 _LEAST_FREEDOM = 1e-3
 
 
@@ -42,22 +42,27 @@ class Cube:
     def nbytes(self) -> int:
         return self.fields.nbytes
 
-    def slab(self, component: int, depths: slice) -> Array:
-        fields = self.fields[component]
-        flat = self.profiles[component, depths].astype(np.float32) @ fields.reshape(len(fields), -1)
-        return flat.reshape(-1, *fields.shape[1:])
+    def slab(self, component: int, depths: slice, buffer: Array | None = None) -> Array:
+        fields, profiles = self.fields[component], self.profiles[component, depths].astype(np.float32)
+        out = None if buffer is None else buffer[: len(profiles)]
+        return np.matmul(profiles, fields.reshape(len(fields), -1), out=out).reshape(-1, *fields.shape[1:])
 
-    def slabs(self) -> Iterator[tuple[int, slice, Array]]:
-        for component, depths in slab_places(self.profiles.shape[1], self.fields.shape[2:]):
-            yield component, depths, self.slab(component, depths)
+    def slabs(self, nbytes: int = SLAB_BYTES) -> Iterator[tuple[int, slice, Array]]:
+        """Each slab is overwritten by the next."""
+        count, shape = self.profiles.shape[1], self.fields.shape[2:]
+        buffer = np.empty((slab_depths(count, shape, nbytes), shape[0] * shape[1]), np.float32)
+        for component, depths in slab_places(count, shape, nbytes):
+            yield component, depths, self.slab(component, depths, buffer)
 
 
-def slab_depths(depth_count: int, shape: tuple[int, ...]) -> int:
-    return int(np.clip(_SLAB_BYTES // (4 * np.prod(shape)), 1, depth_count))
+def slab_depths(depth_count: int, shape: tuple[int, ...], nbytes: int = SLAB_BYTES) -> int:
+    return int(np.clip(nbytes // (4 * np.prod(shape)), 1, depth_count))
 
 
-def slab_places(depth_count: int, shape: tuple[int, ...]) -> list[tuple[int, slice]]:
-    step = slab_depths(depth_count, shape)
+def slab_places(
+    depth_count: int, shape: tuple[int, ...], nbytes: int = SLAB_BYTES
+) -> list[tuple[int, slice]]:
+    step = slab_depths(depth_count, shape, nbytes)
     return [(c, slice(z, min(z + step, depth_count))) for c in range(3) for z in range(0, depth_count, step)]
 
 

@@ -27,7 +27,7 @@ from daskrecon.pipeline.learning import shared_prior
 from daskrecon.pipeline.members import MapsInput, close_files, expand, find_members, opaque
 from daskrecon.pipeline.plan import Input, Plan, make_plan
 from daskrecon.pipeline.progress import Progress, no_progress
-from daskrecon.pipeline.provenance import maps_digests
+from daskrecon.pipeline.provenance import digesting
 from daskrecon.pipeline.workspace import Workspace, check_same_run, claim, partial_folder
 from daskrecon.schema.prior import prior_dataset, standard_prior
 from daskrecon.schema.settings import Settings
@@ -86,11 +86,18 @@ def run_campaign(
     try:
         with single_threaded_blas(), collect_notices() as notices:
             members = find_members(paths or maps, keep_going=keep_going, progress=progress)
-            plan = make_plan(
-                members, kernels, settings, spectra=spectra, density=density, prior=prior, workers_read=True
-            )
-            resources.check_memory(plan)
-            plan.digests.update(maps_digests(maps, members))
+            with digesting(maps, members) as digests:
+                plan = make_plan(
+                    members,
+                    kernels,
+                    settings,
+                    spectra=spectra,
+                    density=density,
+                    prior=prior,
+                    workers_read=True,
+                )
+                resources.check_memory(plan)
+                plan.digests.update(digests())
             if finished and _is_done(output, plan, overwrite):
                 return open_dataset(output)
             with claim(output, resume=resume, overwrite=overwrite) as workspace:

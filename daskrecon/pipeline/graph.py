@@ -137,11 +137,18 @@ def _gain_graph(
     )
 
 
+def _filler(problem: Problem, forward: Forward, conditions: Conditions) -> LazyFiller:
+    filler = LazyFiller(problem, forward, conditions)
+    if not problem.periodic:
+        filler.get()  # Every member will need it, so build it beside the gain.
+    return filler
+
+
 def _operator_graph(recipe: Recipe, conditions: Any, forward: Any) -> Delayed:
     problem = opaque(recipe.problem)
     inversion = delayed(Inversion)(problem, forward, conditions)
     blocks, summary = _gain_graph(recipe, inversion, forward)
-    return delayed(Operator)(inversion, blocks, summary, delayed(LazyFiller)(problem, forward, conditions))
+    return delayed(Operator)(inversion, blocks, summary, delayed(_filler)(problem, forward, conditions))
 
 
 def _suited(

@@ -10,9 +10,9 @@ from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.prior import Prior
 from daskrecon.numerics.prior_fit import Survey
 from daskrecon.numerics.problem import Conditions, Problem
-from daskrecon.numerics.rings import SAMPLE_SIZE, ring_edges
+from daskrecon.numerics.rings import SAMPLE_SIZE
 from daskrecon.numerics.survey import survey
-from daskrecon.pipeline.execution import stream
+from daskrecon.pipeline.execution import active_client, local_threads, stream
 from daskrecon.pipeline.members import opaque, read_member
 from daskrecon.pipeline.plan import Plan
 
@@ -32,14 +32,10 @@ def effective_sigma(maps: Array, sigma: Array, name: str) -> Array:
     return np.where(missing, np.inf, sigma.ravel())
 
 
-def _fit(surveys: list[Survey], problem: Problem, forward: Forward) -> Prior:
+def _fit(surveys: list[Survey], problem: Problem, forward: Forward, threads: int = 1) -> Prior:
+    vertical, white = problem.components == 2, problem.spectrum is None
     return prior_fit.fit(
-        surveys,
-        forward,
-        problem.shapes,
-        ring_edges(problem.window),
-        problem.components == 2,
-        white=problem.spectrum is None,
+        surveys, forward, problem.shapes, problem.window, vertical, white=white, threads=threads
     )
 
 
@@ -93,7 +89,7 @@ def shared_prior(plan: Plan, *, keep_going: bool = False) -> Prior:
     problem = opaque(plan.problem)
 
     def look_at(indices: list[int], first: Prior | None = None) -> dict[int, Survey]:
-        size = max(SAMPLE_SIZE // len(indices), 24)
+        size = SAMPLE_SIZE // len(indices)
         graphs = (
             dask.delayed(_try_look)(
                 opaque(members.sources[i]),
@@ -113,7 +109,10 @@ def shared_prior(plan: Plan, *, keep_going: bool = False) -> Prior:
         return {i: look for i, look in found.items() if i not in members.faults}
 
     def fit(looks: dict[int, Survey]) -> Prior:
-        (prior,) = stream([dask.delayed(_fit)(opaque(list(looks.values())), problem, plan.forward_task)])
+        threads = 1 if active_client() else local_threads()
+        (prior,) = stream(
+            [dask.delayed(_fit)(opaque(list(looks.values())), problem, plan.forward_task, threads)]
+        )
         return prior
 
     looks: dict[int, Survey] = {}

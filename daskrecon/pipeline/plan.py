@@ -5,6 +5,7 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -24,6 +25,7 @@ from daskrecon.numerics.grid import Block, Grid
 from daskrecon.numerics.noise import NOISE_FLOOR
 from daskrecon.numerics.prior import Prior, Shapes
 from daskrecon.numerics.problem import Problem
+from daskrecon.pipeline.execution import active_client, keep
 from daskrecon.pipeline.members import Members, opaque
 from daskrecon.pipeline.provenance import digest
 from daskrecon.schema import axes
@@ -40,7 +42,7 @@ Input = xr.Dataset | PathLike
 _PAPER = (
     "Švanda & Kozoň, Estimate of the regularly gridded 3D vector flow field from a set of tomographic maps"
 )
-_BLOCK_VALUES = 2**21  # entries of one block's gain
+_BLOCK_VALUES = 2**20  # entries of one block's gain
 
 
 @dataclass
@@ -51,7 +53,7 @@ class Plan:
     forward: Forward
     forward_task: Delayed
     prior: Prior | None  # given, or once it is fitted
-    density: np.ndarray | None  # at the result's depths
+    density: xr.Variable | None  # at the result's depths
     assumed_kernels: bool
     digests: dict[str, str]
     missing: Any = False  # the maps that every member of the prior's sample lacked
@@ -146,7 +148,7 @@ class Plan:
             coords["draw"] = xr.Variable("draw", np.arange(self.settings.draws), {"long_name": "draw"})
         result = result.assign_coords(coords)
         if self.density is not None:
-            result["density"] = ("depth", self.density, {"long_name": "density, in the unit of its source"})
+            result["density"] = self.density
         packages = ("numpy", "scipy", "xarray", "dask", "netCDF4")
         result.attrs = {
             **stamp("result"),
@@ -187,9 +189,9 @@ def make_plan(
     precision = 1e-6 if standard.encoding["single_precision"] or settings.method == "optimal" else 1e-13
     forward = forward_of(standard, precision=precision)
     task = opaque(forward)
-    if workers_read and isinstance(kernels, str | os.PathLike):
+    if workers_read and active_client() and isinstance(kernels, str | os.PathLike):
         grid = opaque(header[["target_depth", "component"]])
-        task = dask.delayed(_read_forward)(os.path.abspath(kernels), grid, opaque(forward.basis))  # noqa: PTH100
+        task = keep(dask.delayed(_read_forward)(str(Path(kernels).absolute()), grid, opaque(forward.basis)))
 
     inputs = {"kernels": kernels, "spectra": spectra, "density": density, "prior": prior}
     shapes, depths, rho = Shapes.for_kernels(forward), settings.result_depths(forward.basis.depth), None
@@ -197,7 +199,10 @@ def make_plan(
         inputs["density"] = table = read_density(density)
         fine = np.linspace(forward.basis.depth[0], forward.basis.depth[-1], 1024)
         profile = standard_density(table, fine)
-        shapes, rho = shapes.conserving(fine, profile), np.exp(np.interp(depths, fine, np.log(profile)))
+        shapes = shapes.conserving(fine, profile)
+        units = table[axes.find(table.variables, "density", "rho")].attrs.get("units")
+        described = {"long_name": "density", **({"units": str(units)} if units else {})}
+        rho = xr.Variable("depth", np.exp(np.interp(depths, fine, np.log(profile))), described)
         notify("Mass conservation shaped this cube, so it cannot be used to test mass conservation.")
     given = None
     if prior is not None:
@@ -207,6 +212,9 @@ def make_plan(
         notify(
             "The kernels are assumed Gaussians: depths, amplitudes and errors are only as good as that guess."
         )
+
+    if "cell_count" in header.coords and settings.method == "optimal":
+        notify("These are average cells: error is a mean over the map, and understates inside the cell.")
 
     window = window_of(header)
     box = window if header.attrs["periodic"] else padded(window, forward.width)

@@ -2,6 +2,9 @@
 
 import hashlib
 import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import dask
@@ -35,6 +38,16 @@ def digest(data: xr.Dataset | xr.DataArray | PathLike) -> str:
 
 def _file_digests(paths: list[str]) -> list[str]:
     return [file_digest(path) for path in paths]
+
+
+@contextmanager
+def digesting(maps: MapsInput, members: Members) -> Iterator[Callable[[], dict[str, str]]]:
+    """`maps_digests` on call. A single file is hashed meanwhile, on a core that planning leaves idle."""
+    with ThreadPoolExecutor(1) as pool:
+        alone = len(members.paths) == 1
+        yield (
+            pool.submit(maps_digests, maps, members).result if alone else lambda: maps_digests(maps, members)
+        )
 
 
 def maps_digests(maps: MapsInput, members: Members) -> dict[str, str]:

@@ -8,12 +8,13 @@ import numpy as np
 
 from daskrecon.errors import ClusterError
 from daskrecon.io.journal import Journal
-from daskrecon.io.stores import Place, Store
+from daskrecon.io.stores import Place, Store, ZarrStore
 from daskrecon.numerics.arrays import Array
-from daskrecon.numerics.member import Cube, Solved, slab_depths, slab_places
+from daskrecon.numerics.member import SLAB_BYTES, Cube, Solved, slab_depths, slab_places
 from daskrecon.pipeline.plan import Plan
 
 _RECORD_BLOCK_BYTES = 2**23
+_CACHED_SLAB_BYTES = 2**21  # is still in the processor's cache when it is written
 
 
 @dataclass
@@ -43,7 +44,9 @@ def write_part(store: Store, member: int, draw: int | None, part: Solved | Cube)
     cube = part if isinstance(part, Cube) else part.cube
     name, lead = ("velocity", (member,)) if draw is None else ("velocity_draws", (member, draw))
     checksum = 0
-    for component, depths, slab in cube.slabs():
+    for component, depths, slab in cube.slabs(
+        SLAB_BYTES if isinstance(store, ZarrStore) else _CACHED_SLAB_BYTES
+    ):
         store.write(name, (*lead, component, depths), slab)
         checksum += _checksum(slab)
     if isinstance(part, Cube):

@@ -40,11 +40,7 @@ class Optimal(Method):
         """Profiles (depth, any) with about the covariance of the estimate, scaled to an RMS of 1."""
         prior = self.prior
         angles = np.array([0.2, 1.0, 2.2])
-        waves = [
-            np.outer(prior.k, turn(angles)).ravel() * size * step / (2 * np.pi)
-            for turn, size, step in ((np.sin, grid.ny, grid.dy), (np.cos, grid.nx, grid.dx))
-        ]
-        probes = Modes(grid, np.append(waves[0], 0), np.append(waves[1], 0))
+        probes = Modes.around(grid, np.append(prior.k, 0), angles)[: 1 - angles.size]
         knot = np.append(np.repeat(np.arange(prior.k.size), angles.size), prior.k.size)
         transfer = self._whitened(forward.transfer(probes), probes)
         cross = to_grid @ self.cross[knot]
