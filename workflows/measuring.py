@@ -99,12 +99,14 @@ def workers(count: int) -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 40}
-    with LocalCluster(n_workers=count, threads_per_worker=1, memory_limit="2GB", **local) as cluster:
-        with Client(cluster, set_as_default=False) as client:
-            before = client.run(os.getpid)
-            yield client
-            if client.run(os.getpid) != before:
-                raise RuntimeError("a worker was restarted")
+    with (
+        LocalCluster(n_workers=count, threads_per_worker=1, memory_limit="2GB", **local) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        before = client.run(os.getpid)
+        yield client
+        if client.run(os.getpid) != before:
+            raise RuntimeError("a worker was restarted")
 
 
 def worker_peak(client: Any) -> float:

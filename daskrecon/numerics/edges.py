@@ -13,10 +13,14 @@ _LOST_WEIGHT = 0.08
 
 def padded(window: Grid, kernel_width: float) -> Grid:
     """A box in which opposite edges of `window` lie several kernel widths (Mm) apart."""
-    ny, nx = (
-        scipy.fft.next_fast_len(size + max(12, int(_MARGIN_WIDTHS * kernel_width / step + 0.5)), real=True)
-        for size, step in ((window.ny, window.dy), (window.nx, window.dx))
-    )
+
+    def length(size: int, step: float) -> int:
+        margin = max(12, int(_MARGIN_WIDTHS * kernel_width / step + 0.5))
+        # The quickest lengths are far apart, and a wide margin costs more than a slower transform.
+        quickest = scipy.fft.next_fast_len(size + margin, real=True)
+        return quickest if quickest <= size + 1.7 * margin else scipy.fft.next_fast_len(size + margin)
+
+    ny, nx = length(window.ny, window.dy), length(window.nx, window.dx)
     return Grid(ny, nx, window.dy, window.dx)
 
 
@@ -39,7 +43,12 @@ def fit_planes(maps: Array, window: Grid, *, slopes: bool) -> Array:
     if (shared := known.all(axis=0)).mean() > 0.5:
         known = np.atleast_2d(shared)
     normal = np.array([(terms * pixels) @ terms.T for pixels in known])
-    sums = np.where(known, flat, 0) @ terms.T
+    sums = np.array(
+        [
+            terms @ np.where(ok, row, 0)
+            for row, ok in zip(flat, np.broadcast_to(known, flat.shape), strict=True)
+        ]
+    )
     return matvec(np.linalg.pinv(normal, rcond=1e-12), sums).T
 
 

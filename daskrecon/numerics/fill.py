@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.arrays import Array, ratio
 from daskrecon.numerics.gaps import GapSolver, near_couplings
 from daskrecon.numerics.margins import Strip
 from daskrecon.numerics.precision import Precision
@@ -37,10 +37,6 @@ class Filler:
         widths = np.subtract(precision.grid.shape, window)
         self.strips = {axis: Strip(precision, axis, width) for axis, width in enumerate(widths) if width}
 
-    @property
-    def nbytes(self) -> int:
-        return self.precision.nbytes + sum(strip.nbytes for strip in self.strips.values())
-
     @cached_property
     def couplings(self) -> Array:
         return near_couplings(self.precision)
@@ -49,22 +45,21 @@ class Filler:
         """The whole box for `maps` (map, y, x), in which NaN is a gap."""
         precision, (ny, nx) = self.precision, self.window
         noise = precision.noise
-        sigma = np.where(noise.present, noise.sigma, np.inf)[:, None, None]
         gaps = np.isnan(maps)
-        box = np.zeros((len(maps), *precision.grid.shape), precision.dtype)
-        box[:, :ny, :nx] = np.where(gaps, 0, maps / sigma)
-        unknown = np.ones(box.shape, bool)
-        unknown[:, :ny, :nx] = gaps
-        places = np.flatnonzero(unknown)
-        trial = np.zeros_like(box)
+        box = np.ones((len(maps), *precision.grid.shape), precision.dtype)
+        box[:, :ny, :nx] = gaps
+        places = np.flatnonzero(box)
+        precondition = self._preconditioner(gaps, places, box.shape)
+        np.multiply(maps, ratio(1.0, noise.sigma)[:, None, None], out=box[:, :ny, :nx], casting="same_kind")
+        box.reshape(-1)[places] = 0
+        target = -precision(box).reshape(-1)[places]
+        box[:] = 0
 
         def operator(values: Array) -> Array:
-            trial.reshape(-1)[places] = values
-            return precision(trial).reshape(-1)[places]
+            box.reshape(-1)[places] = values
+            return precision(box).reshape(-1)[places]
 
-        values, convergence = conjugate_gradients(
-            operator, self._preconditioner(gaps, places, box.shape), -precision(box).reshape(-1)[places]
-        )
+        values, convergence = conjugate_gradients(operator, precondition, target)
         # The observed pixels keep their own precision, which the pseudoinverse may need.
         filled = box.astype(np.result_type(maps, box), copy=False)
         filled.reshape(-1)[places] = values

@@ -22,7 +22,7 @@ class Strip:
         grid = precision.grid
         self.length = grid.shape[1 - axis]
         self.dtype = np.result_type(precision.dtype, np.complex64)
-        self.correlation = precision.noise.correlation.astype(self.dtype)
+        self.mixing = precision.noise.mixing.astype(precision.dtype)
         starts = [0]
         while starts[-1] <= self.length // 2:
             starts.append(starts[-1] + 1 + int(_GROUP_WIDTH * starts[-1]))
@@ -39,38 +39,40 @@ class Strip:
             )
         ]
 
-    @property
-    def nbytes(self) -> int:
-        return sum(root.nbytes for *_, root in self.groups)
+    def _factor(self, background: Array, lags: Array, precision: Precision) -> tuple[Array, Array, Array]:
+        """Profiles across the strip, combinations of maps, and the inverse root on those that signal reaches.
 
-    def _factor(self, background: Array, lags: Array, precision: Precision) -> tuple[Array, Array]:
-        """Profiles across the strip, and the inverse root on those few which the smooth signal reaches."""
-        width, count, _ = lags.shape
-        strength = -np.einsum("lmn,nm->l", lags, precision.noise.correlation)
-        values, profiles = scipy.linalg.eigh(
-            scipy.linalg.toeplitz(strength), scipy.linalg.toeplitz(background)
-        )
-        order = np.argsort(-np.abs(values))
-        profiles = profiles[:, order]
-        kept = profiles[:, : np.count_nonzero(np.abs(values) > 1 / np.sqrt(precision.contrast) / 10)]
+        In the others, and with the maps' correlation taken out, the matrix is the identity.
+        """
+        width, least = len(lags), 0.1 / np.sqrt(precision.contrast)
+        lags = precision.noise.mixing.T @ lags @ precision.noise.mixing
+        values, maps = np.linalg.eigh(lags[0].real)
+        maps = maps[:, np.abs(values) > least * background[0].real / width]
+        lags = maps.T @ lags @ maps
+        strength = scipy.linalg.toeplitz(np.einsum("lmm->l", lags))
+        values, profiles = scipy.linalg.eigh(strength, scipy.linalg.toeplitz(background))
+        profiles = profiles[:, np.argsort(-np.abs(values))]
+        kept = profiles[:, : np.count_nonzero(np.abs(values) > least)]
         # Σ over lags of (keptᴴ · shift · kept) ⊗ lag, where lag -l is the adjoint of lag l.
         overlaps = np.array([kept[lag:].conj().T @ kept[: width - lag] for lag in range(width)])
         overlaps[0] /= 2
-        size = kept.shape[1] * count
+        size = kept.shape[1] * maps.shape[1]
         half = np.tensordot(overlaps, lags, (0, 0)).transpose(0, 2, 1, 3).reshape(size, size)
-        matrix = half + half.conj().T + np.kron(np.eye(kept.shape[1]), precision.decorrelation)
-        return profiles.astype(self.dtype), (inverse_root(matrix) if size else matrix).astype(self.dtype)
+        root = inverse_root(half + half.conj().T + np.eye(size)) if size else half
+        return profiles.astype(self.dtype), maps.astype(self.dtype), root.astype(self.dtype)
 
     def __call__(self, residual: Array) -> Array:
         """For (along, across, map)."""
-        spectra = scipy.fft.rfft(residual, axis=0)
-        for waves, profiles, root in self.groups:
+        spectra = scipy.fft.rfft(residual @ self.mixing, axis=0)
+        for waves, profiles, maps, root in self.groups:
             amounts = profiles.conj().T @ spectra[waves]
-            solved = (amounts @ self.correlation).reshape(len(amounts), -1)
-            reached = amounts.reshape(len(amounts), -1)[:, : len(root)]
-            solved[:, : len(root)] = ((reached @ root.T).conj() @ root).conj()
-            spectra[waves] = profiles @ solved.reshape(amounts.shape)
-        return scipy.fft.irfft(spectra, n=self.length, axis=0)
+            if root.size:
+                head = amounts[:, : len(root) // maps.shape[1]]
+                reached = head @ maps
+                solved = ((reached.reshape(len(head), -1) @ root.T).conj() @ root).conj()
+                head += (solved.reshape(reached.shape) - reached) @ maps.T
+            spectra[waves] = profiles @ amounts
+        return scipy.fft.irfft(spectra, n=self.length, axis=0) @ self.mixing.T
 
 
 def _departure_lags(precision: Precision, axis: int, width: int, starts: list[int]) -> Array:

@@ -88,11 +88,14 @@ def prepare(inversion: Inversion, maps: Array, filler: Filler | None) -> Prepare
     maps = without_missing(maps, inversion.noise.present)
     seam = edges.seam_contrast(maps) if problem.periodic else 0.0
     planes, gaps, convergence = np.zeros((3, len(maps))), None, Convergence()
+    real = np.finfo(inversion.method.dtype).dtype
     if filler:
         gaps = np.isnan(maps)
         planes = edges.fit_planes(maps, problem.window, slopes=not problem.periodic)
-        maps, convergence = filler(maps - np.tensordot(planes, edges.plane_terms(problem.window), (0, 0)))
-    real = np.finfo(inversion.method.dtype).dtype
+        maps = maps.astype(np.result_type(maps, real))
+        _add_planes(maps, -planes, problem.window)
+        maps, convergence = filler(maps)
+
     return Prepared(problem.box.transform(maps.astype(real, copy=False)), planes, gaps, convergence, seam)
 
 
@@ -108,8 +111,8 @@ def build_cube(inversion: Inversion, prepared: Prepared, applied: list[tuple[Mod
 
 def _add_planes(fields: Array, planes: Array, window: Grid) -> None:
     _, y, x = edges.plane_terms(window)
-    fields += (planes[0, :, None] + planes[1, :, None] * y[:, 0]).astype(np.float32)[:, :, None]
-    fields += (planes[2, :, None] * x[0]).astype(np.float32)[:, None, :]
+    fields += (planes[0, :, None] + planes[1, :, None] * y[:, 0]).astype(fields.dtype)[:, :, None]
+    fields += (planes[2, :, None] * x[0]).astype(fields.dtype)[:, None, :]
 
 
 def _trend(inversion: Inversion, planes: Array) -> tuple[Array, Array]:
@@ -150,7 +153,8 @@ def finish(
         left[:, modes.index] = values[:, -len(left) :].T
     residual = None
     if residuals or prepared.gaps is not None:
-        residual = box.restore(left)[:, : window.ny, : window.nx].astype(np.float32)
+        residual = box.restore(left)[:, : window.ny, : window.nx].astype(np.float32, copy=False)
+
         _add_planes(residual, _trend(inversion, prepared.planes)[1], window)
         np.copyto(residual, 0, where=gaps)
         misfit = np.einsum("myx,myx->m", residual, residual, dtype=float) / pixels

@@ -1,6 +1,8 @@
 """The noise of the maps: its spectrum, its RMS and its correlation between maps."""
 
+import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
@@ -93,16 +95,21 @@ class Noise:
 
 
 def unit_normals(modes: Modes, shape: tuple[int, ...], seed: int, stream: tuple[int, ...]) -> Array:
-    """Complex normals (mode, *shape) of unit variance, for modes listed row by row.
+    """Complex normals (mode, *shape) of unit variance.
 
-    Each row of the k plane has its own generator, read from k_x = 0 onwards. A mode therefore gets
-    the same numbers in whatever chunk it lies.
+    Each mode reads the stream at its own place, so it gets the same numbers in whatever chunk it
+    lies. That needs a fixed count of random bits for each normal, hence Box and Muller's method.
     """
-    normals = np.empty((len(modes), *shape), np.complex64)
-    for wave in np.unique(modes.waves_y):
-        here = modes.waves_y == wave
-        key = (*stream, int(wave % modes.grid.ny))
-        generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
-        row = generator.standard_normal((modes.waves_x[here].max() + 1, *shape, 2), np.float32)
-        normals[here] = row.view(np.complex64)[modes.waves_x[here], ..., 0]
-    return normals * np.float32(np.sqrt(0.5))
+    size = math.prod(shape)
+    uniform = np.empty((len(modes), 2, size), np.float32)
+    bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=stream))
+    generator, origin = np.random.Generator(bits), bits.state
+    starts = np.flatnonzero(np.diff(modes.index, prepend=-2) != 1)
+    for start, stop in pairwise([*starts, len(modes)]):
+        bits.state = origin
+        bits.advance(int(modes.index[start]) * size)  # 64 bits make one pair
+        generator.random(dtype=np.float32, out=uniform[start:stop])
+    radius, angle = np.sqrt(-np.log(1 - uniform[:, 0])), np.float32(2 * np.pi) * uniform[:, 1]
+    normals = np.empty((len(modes), size), np.complex64)
+    normals.real, normals.imag = radius * np.cos(angle), radius * np.sin(angle)
+    return normals.reshape(len(modes), *shape)

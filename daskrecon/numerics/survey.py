@@ -22,7 +22,8 @@ def fluctuations(
 
     Gaps are closed, roughly unless there is a `filler`, and open maps are tapered.
     """
-    maps = np.where(np.isnan(maps).all(axis=(1, 2), keepdims=True), 0.0, maps.astype(float))
+    maps = maps.astype(float)
+    maps[np.isnan(maps).all(axis=(1, 2))] = 0
     planes = edges.fit_planes(maps, window, slopes=not periodic)
     maps -= np.tensordot(planes, edges.plane_terms(window), (0, 0))
     if np.isnan(maps).any():

@@ -31,7 +31,7 @@ def task_bytes(plan: Plan) -> int:
     )
     fill = 0
     if plan.prior and not plan.problem.periodic:
-        fill = 8 * maps**2 * len(box.modes(k_max=plan.prior.k_max)) + 36 * maps * pixels
+        fill = 4 * maps**2 * len(box.modes(k_max=plan.prior.k_max)) + 28 * maps * pixels
     return max(solve, fill) + min(plan.gain_bytes, SHARED_GAIN_BYTES) // 2 + 3 * plan.forward.nbytes
 
 

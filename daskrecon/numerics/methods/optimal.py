@@ -61,16 +61,21 @@ class Optimal(Method):
     def _whitened(self, transfer: Array, modes: Modes) -> Array:
         return to_parts(self.noise.whiten(transfer, modes), modes, self.prior.k[0])
 
-    def _solve(self, transfer: Array, modes: Modes) -> tuple[Array, Array, Array]:
-        """Whitened A on the parts, C Aᴴ and S⁻¹."""
+    def _covariances(self, transfer: Array, modes: Modes) -> tuple[Array, Array, Array]:
+        """Whitened A on the parts, C Aᴴ and S."""
         transfer = self._whitened(transfer, modes)
         knots, factors = self.prior.mixing(modes)
         mixing = np.zeros((len(modes), len(self.knots)))
         np.add.at(mixing, (np.arange(len(modes))[:, None], knots), factors)
         cross = real_times(np.tensordot(mixing, self.reduced, 1), adjoint(transfer))
-        seen = cross.reshape(len(modes), 3, self.basis.rank, transfer.shape[1])[:, :, : self.rank]
-        covariance = transfer @ seen.reshape(len(modes), 3 * self.rank, transfer.shape[1])
-        return transfer, cross, np.linalg.inv(covariance + np.eye(transfer.shape[1]))
+        count = transfer.shape[1]
+        seen = cross.reshape(len(modes), 3, self.basis.rank, count)[:, :, : self.rank]
+        return transfer, cross, transfer @ seen.reshape(len(modes), 3 * self.rank, count) + np.eye(count)
+
+    def solve(self, transfer: Array, modes: Modes) -> tuple[Array, Array, Array]:
+        """Whitened A on the parts, C Aᴴ and S⁻¹."""
+        transfer, cross, covariance = self._covariances(transfer, modes)
+        return transfer, cross, np.linalg.inv(covariance)
 
     def _to_components(self, parts: Array, modes: Modes) -> Array:
         stacked = parts.reshape(len(modes), 3, parts.shape[1] // 3 * parts.shape[2])
@@ -83,20 +88,18 @@ class Optimal(Method):
         return gain
 
     def gain(self, transfer: Array, modes: Modes) -> Array:
-        return self._gain(*self._solve(transfer, modes)[1:], modes)
+        return self._gain(*self.solve(transfer, modes)[1:], modes)
 
-    def precision(self, transfer: Array, modes: Modes) -> tuple[Array, Array]:
-        """S⁻¹ for the maps as they are, and a bound on each mode's ratio of signal to noise power."""
-        inverse = self._solve(transfer, modes)[2]
-        raw = self.noise.accept_raw(adjoint(self.noise.accept_raw(inverse, modes)), modes)
-        return (raw + adjoint(raw)) / 2, np.einsum("kmm->k", np.linalg.inv(inverse)).real
+    def covariance(self, transfer: Array, modes: Modes) -> Array:
+        """S for whitened maps."""
+        return self._covariances(transfer, modes)[2]
 
     def gain_and_error(self, transfer: Array, modes: Modes, depths: Array) -> tuple[Array, Array]:
         """The error is the diagonal of ``C - C T C`` with ``T = Aᴴ S⁻¹ A``.
 
         C is a mix of two knots, so T is first summed over the modes between each pair.
         """
-        transfer, cross, inverse = self._solve(transfer, modes)
+        transfer, cross, inverse = self.solve(transfer, modes)
         information = (adjoint(transfer) @ (inverse @ transfer)).real
         turn = rotation(modes, self.prior.k[0])
         pair_weights = np.einsum("k,kcp,kcq->kcpq", modes.multiplicity / modes.grid.area, turn, turn)
@@ -150,7 +153,7 @@ class _UniformFlows:
         )
         _, values, directions = np.linalg.svd(mean @ seen, full_matrices=False)
         directions = directions[values > 0.1].T
-        transfer, cross, inverse = (matrices[0].real for matrices in method._solve(mean[None] + 0j, origin))
+        transfer, cross, inverse = (matrices[0].real for matrices in method.solve(mean[None] + 0j, origin))
         response = transfer @ seen @ directions
         left = kept @ directions - cross @ inverse @ response
         root = np.linalg.inv(np.linalg.cholesky(response.T @ inverse @ response)).T
