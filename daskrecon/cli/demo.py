@@ -1,6 +1,7 @@
 """Reconstruct a synthetic flow, and draw truth, input and result."""
 
 import argparse
+import warnings
 from pathlib import Path
 
 from daskrecon.cli.console import Console
@@ -34,7 +35,8 @@ def run(args: argparse.Namespace, console: Console) -> None:
     with daskrecon.run_campaign(
         inputs[2], inputs[1], output, overwrite=args.overwrite, progress=console.progress
     ) as result:
-        baseline = daskrecon.reconstruct(maps, kernels, method="interpolate")
+        with warnings.catch_warnings(action="ignore", category=daskrecon.DataWarning):
+            baseline = daskrecon.reconstruct(maps, kernels, method="interpolate").compute()
         for name, cube in (("optimal", result), ("interpolate", baseline)):
             correlation = ", ".join(f"{value:.2f}" for value in scores(cube, truth).correlation.values)
             console.say(f"{name}: correlation with the true flow in x, y, z at SNR {_SNR}: {correlation}")

@@ -39,7 +39,7 @@ def add_method(parser: argparse.ArgumentParser, *, depths_required: bool = False
     )
     add = parser.add_argument_group("parameters of the paper's methods").add_argument
     add("--balance", type=float, metavar="B", help="wiener: weight of the noise (default: 1000)")
-    add("--epsilon", type=float, metavar="E", help="regularised: in Mm s2 m-2 (default: 1e-4)")
+    add("--epsilon", type=float, metavar="E", help="regularised: in Mm s2 m-2 (default: 1e4)")
     add("--fraction", type=float, metavar="F", help="cutoff: share of the wavenumbers kept (default: 0.2)")
     add("--rcond", type=float, metavar="R", help="smallest relative singular value that is inverted")
 

@@ -75,13 +75,14 @@ def save(data: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     The name appears only once the file is whole. Lazy variables are computed by threads of this
     process and streamed to the file; to write from a cluster, use `run_campaign`.
     """
-    import dask
 
     data = data.drop_encoding()
-    with drafting(path, overwrite=overwrite) as draft, dask.config.set(scheduler="threads"):
+    with drafting(path, overwrite=overwrite) as draft:
         if is_zarr(path):
             # Format 2 has a settled type for text labels; even chunks keep parallel writes apart.
             even = {d: max(sizes) for d, sizes in data.unify_chunks().chunksizes.items()}
-            (data.chunk(even) if even else data).to_zarr(draft, zarr_format=2)
+            (data.chunk(even) if even else data).to_zarr(draft, zarr_format=2, compute=False).compute(
+                scheduler="threads"
+            )
         else:
             write_netcdf(data, draft)

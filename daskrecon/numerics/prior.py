@@ -8,8 +8,9 @@ In these three parts the covariance is real and depends on |k| alone, and mass c
 `lift` to `along` by one matrix for all k.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -128,6 +129,10 @@ class Prior:
     noise_level: Spectrum  # noise power found, over that declared
     noise_was_white: bool
     sigma_floor: float  # m s⁻¹; below it, double precision cannot tell signal from noise
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the large cached arrays behind when a prior travels."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def rings(self) -> Array:

@@ -230,6 +230,7 @@ def _with_mask(solved: Any, mask: np.ndarray) -> Any:
 
 def _solve_all(plan: Plan, store: Store, journal: Journal, keep_going: bool, progress: Progress) -> None:
     members, graphs = plan.members, Graphs(plan)
+    graphs.recipe_task = keep(graphs.recipe_task)  # sent once, not with each member
     todo = [m for m in range(len(members)) if m not in journal.entries and m not in members.faults]
     pending: dict[int, writing.Written] = {}
     progress("members", len(members) - len(todo), len(members))

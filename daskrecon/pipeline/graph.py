@@ -4,7 +4,8 @@
                                     |                                                    |
     maps -> prepared (filled, FFT) -> applied (block) ------------------------------> solved
 
-Members with the same conditions share the top row, and each is then a single task.
+Members with the same conditions share the top row, and each is then a single task. So is each of
+many members with conditions of their own, which saves moving their pieces between workers.
 """
 
 from collections import Counter
@@ -34,6 +35,7 @@ from daskrecon.pipeline.learning import effective_sigma, has_gaps, listed, own_p
 from daskrecon.pipeline.members import opaque, read_member
 from daskrecon.pipeline.plan import Plan
 
+_MANY_MEMBERS = 16  # They keep the workers busy without being split up.
 SHARED_GAIN_BYTES = 400 * 2**20  # A larger gain is made, used and dropped block by block.
 
 
@@ -144,22 +146,24 @@ def _filler(problem: Problem, forward: Forward, conditions: Conditions) -> LazyF
     return filler
 
 
-def _operator_graph(recipe: Recipe, conditions: Any, forward: Any) -> Delayed:
-    problem = opaque(recipe.problem)
+def _operator_graph(recipe: Recipe, problem: Any, conditions: Any, forward: Any) -> Delayed:
     inversion = delayed(Inversion)(problem, forward, conditions)
     blocks, summary = _gain_graph(recipe, inversion, forward)
     return delayed(Operator)(inversion, blocks, summary, delayed(_filler)(problem, forward, conditions))
 
 
 def _suited(
-    operator: Operator, recipe: Recipe, forward: Forward, maps: Array, sigma: Array, name: str
+    operator: Operator | None, recipe: Recipe, forward: Forward, maps: Array, sigma: Array, name: str
 ) -> Operator:
-    """The shared operator, unless this member turns out to lack a map, or to need a prior for its gaps."""
-    expected, effective = operator.inversion.conditions, effective_sigma(maps, sigma, name)
-    if np.array_equal(effective, expected.sigma) and (expected.prior or not has_gaps(maps, effective)):
-        return operator
+    """The shared operator, unless there is none, or this member lacks a map or needs a prior for its gaps."""
+    if operator:
+        expected, effective = operator.inversion.conditions, effective_sigma(maps, sigma, name)
+        if np.array_equal(effective, expected.sigma) and (expected.prior or not has_gaps(maps, effective)):
+            return operator
     conditions = opaque(member_conditions(maps, sigma, name, recipe, forward))
-    return _operator_graph(recipe, conditions, opaque(forward)).compute(scheduler="synchronous")
+    return _operator_graph(recipe, opaque(recipe.problem), conditions, opaque(forward)).compute(
+        scheduler="synchronous"
+    )
 
 
 def _apply(operator: Operator, forward: Forward, maps: Array) -> tuple[Prepared, list[Any]]:
@@ -168,7 +172,7 @@ def _apply(operator: Operator, forward: Forward, maps: Array) -> tuple[Prepared,
 
 
 def _solve_member(
-    operator: Operator, recipe: Recipe, forward: Forward, source: Any, sigma: Array, name: str
+    operator: Operator | None, recipe: Recipe, forward: Forward, source: Any, sigma: Array, name: str
 ) -> Solved:
     maps = read_member(source, name)
     operator = _suited(operator, recipe, forward, maps, sigma, name)
@@ -220,11 +224,12 @@ class Graphs:
     def operator(self, index: int) -> Delayed | None:
         """The member's `Operator`, if other members or its own draws can share one."""
         if self.group(index):
-            return _operator_graph(
-                self.recipe, opaque(Conditions(self.expected[index], self.recipe.prior)), self.forward
-            )
+            conditions = delayed(Conditions)(self.expected[index], self.recipe_task.prior)
+            return _operator_graph(self.recipe, self.recipe_task.problem, conditions, self.forward)
         if self.plan.settings.draws and self.fits_in_memory:
-            return _operator_graph(self.recipe, self.conditions(index), self.forward)
+            return _operator_graph(
+                self.recipe, self.recipe_task.problem, self.conditions(index), self.forward
+            )
         return None
 
     def conditions(self, index: int, maps: Delayed | None = None) -> Delayed:
@@ -240,7 +245,7 @@ class Graphs:
     def member(self, index: int, operator: Delayed | None) -> tuple[Delayed, list[Delayed]]:
         """The member's `Solved`, and the `Cube` of each draw."""
         members, keys = self.plan.members, [(index, draw) for draw in range(self.plan.settings.draws)]
-        if operator is None:
+        if operator is None and not (self.fits_in_memory and len(members) > _MANY_MEMBERS):
             return self._block_by_block(index), [self._block_by_block(index, key) for key in keys]
         inputs = (
             operator,

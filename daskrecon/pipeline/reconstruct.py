@@ -68,7 +68,7 @@ def reconstruct(
     fit
         Whether members have one ``shared`` prior, or ``each`` its own.
     balance, epsilon, fraction, rcond
-        The parameters of ``wiener`` (1000), ``regularised`` (1e-4 Mm s² m⁻²), ``cutoff`` (0.2) and
+        The parameters of ``wiener`` (1000), ``regularised`` (1e4 Mm s² m⁻²), ``cutoff`` (0.2) and
         the pseudoinverse; see ``docs/method.md``.
     chunks
         Wavevectors in one task along ``k_y`` and ``k_x``.

@@ -16,7 +16,7 @@ _DEPTH_STEP = 0.2  # Mm
 # For each parameter its default, its upper limit, and the methods that have it.
 _PARAMETERS: dict[str, tuple[float | None, float, tuple[str, ...]]] = {
     "balance": (1000.0, math.inf, ("wiener",)),
-    "epsilon": (1e-4, math.inf, ("regularised",)),
+    "epsilon": (1e4, math.inf, ("regularised",)),
     "fraction": (0.2, 1.0, ("cutoff",)),
     "rcond": (None, 1.0, ("wiener", "regularised", "cutoff", "lstsq")),
 }

@@ -88,6 +88,10 @@ def test_the_lazy_result_computes_on_a_cluster(awkward, tmp_path):
     options = {"draws": 1, "chunks": {"k_y": 6, "k_x": 4}}
     with running_cluster(tmp_path) as cluster, Client(cluster.address):
         found = awkward.solve(awkward.members(2), **options)
+        daskrecon.save(
+            daskrecon.reconstruct(awkward.members(2), awkward.kernels, **options), tmp_path / "saved.nc"
+        )
+    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "saved.nc"), found, rtol=1e-4, atol=1e-3)
     xr.testing.assert_allclose(found, awkward.solve(awkward.members(2), draws=1), rtol=1e-4, atol=1e-3)
 
 

@@ -1,0 +1,70 @@
+"""Programs and files from a release keep working, and imports point down the layers."""
+
+import ast
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import daskrecon
+from daskrecon.cli.main import build_parser
+from tests import cases
+
+RELEASED = Path(__file__).parent / "released"
+LAYERS = [{"cli"}, {"report", "analysis", "synthetic"}, {"pipeline"}, {"io", "schema"}, {"numerics"}]
+
+
+def interface():
+    """For each public function its parameters, and for each command its flags."""
+    found = {}
+    for module, prefix in ((daskrecon, ""), (daskrecon.plots, "plots.")):
+        for name in module.__all__:
+            value = getattr(module, name)
+            parameters = inspect.signature(value).parameters.values() if inspect.isfunction(value) else ()
+            found[prefix + name] = [
+                p.name if p.kind == p.KEYWORD_ONLY else f"{n}: {p.name}" for n, p in enumerate(parameters)
+            ]
+    for name, command in build_parser()._subparsers._group_actions[0].choices.items():
+        found[f"daskrecon {name}"] = list(command._option_string_actions)
+    return found
+
+
+def test_nothing_released_has_left_the_interface():
+    now = interface()
+    for name, words in json.loads((RELEASED / "interface.json").read_text()).items():
+        assert set(words) <= set(now[name]), name
+
+
+@pytest.mark.parametrize("folder", sorted(RELEASED.glob("format-*")), ids=lambda folder: folder.name)
+def test_stored_files_still_work(folder, tmp_path):
+    maps, kernels, spectra, prior, stored = (
+        folder / f"{n}.nc" for n in ("maps", "kernels", "spectra", "prior", "result")
+    )
+    old = xr.load_dataset(stored)
+    new = daskrecon.reconstruct(maps, kernels, spectra=spectra, prior=prior, depths=old.depth)
+    assert set(old.variables) <= set(new.variables)
+    assert cases.distance(new.velocity, old.velocity) < 0.01
+    assert daskrecon.derive(stored).divergence.notnull().all()
+    daskrecon.write_report(stored, tmp_path / "report.html")
+    assert (tmp_path / "report.html").stat().st_size > 10_000
+
+
+def test_imports_point_down():
+    package = Path(daskrecon.__file__).parent
+    for height, names in enumerate(LAYERS):
+        banned = {f"daskrecon.{name}" for layer in LAYERS[:height] for name in layer}
+        banned |= {"dask", "distributed"} if height >= 3 else set()
+        banned |= {"xarray"} if height == 4 else set()
+        for path in (p for name in names for p in (package / name).rglob("*.py")):
+            for node in ast.walk(ast.parse(path.read_text())):
+                modules = (
+                    [a.name for a in node.names]
+                    if isinstance(node, ast.Import)
+                    else [getattr(node, "module", None)]
+                )
+                for module in filter(None, modules):
+                    assert not any(f"{module}.".startswith(f"{b}.") for b in banned), (
+                        f"{path} imports {module}"
+                    )
