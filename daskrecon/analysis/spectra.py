@@ -125,7 +125,7 @@ def _sums(maps: Array, grid: Grid, periodic: bool) -> _Sums:
     listed = maps.reshape(-1, *grid.shape)
     gaps = np.isnan(listed).mean(axis=(1, 2))
     modes = grid.modes()
-    spectra = fluctuations(listed, grid, periodic)[0][:, modes.index]
+    spectra = fluctuations(listed, np.arange(len(listed)) % maps.shape[1], grid, periodic)[0][:, modes.index]
     weighted = (spectra * np.sqrt(modes.multiplicity)).reshape(*maps.shape[:2], -1).swapaxes(0, 1)
     covariance = (weighted @ weighted.conj().swapaxes(1, 2)).real
     return _Sums(

@@ -19,7 +19,9 @@ def run(args: argparse.Namespace, console: Console) -> None:
     from daskrecon.io.save import check_output
 
     check_output(
-        args.output, overwrite=args.overwrite, inputs=[args.maps, args.kernels, args.spectra, args.prior]
+        args.output,
+        overwrite=args.overwrite,
+        inputs=[args.maps, args.kernels, args.spectra, args.density, args.prior],
     )
     kernels = daskrecon.averaging_kernels(
         args.maps, args.kernels, member=args.member, **method_arguments(args)

@@ -18,8 +18,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, console: Console) -> None:
     import daskrecon
     from daskrecon.io.save import check_output
+    from daskrecon.pipeline.members import expand
 
-    check_output(args.output, overwrite=args.overwrite, inputs=[*(args.signal or []), *(args.noise or [])])
+    check_output(
+        args.output,
+        overwrite=args.overwrite,
+        inputs=[path for maps in (args.signal, args.noise) if maps for path in expand(maps)],
+    )
     with options.cluster(args, console):
         spectra = daskrecon.estimate_spectra(signal=args.signal, noise=args.noise, progress=console.progress)
     daskrecon.save(spectra, args.output, overwrite=args.overwrite)

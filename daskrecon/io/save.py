@@ -69,6 +69,15 @@ def drafting(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
+def check_dataset_name(path: PathLike) -> None:
+    if Path(path).suffix.lower() in (".fits", ".fit", ".fts", ".mat", ".sav", ".npy", ".npz"):
+        raise InputError(
+            path,
+            "this would be NetCDF under another name",
+            "Write .nc or .zarr; 'daskrecon convert' exports FITS.",
+        )
+
+
 def save(data: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     """Write `data` as NetCDF, or as Zarr if `path` ends in ``.zarr``.
 
@@ -76,6 +85,7 @@ def save(data: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     process and streamed to the file; to write from a cluster, use `run_campaign`.
     """
 
+    check_dataset_name(path)
     data = data.drop_encoding()
     with drafting(path, overwrite=overwrite) as draft:
         if is_zarr(path):

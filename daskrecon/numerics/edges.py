@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
-from daskrecon.numerics.arrays import FWHM_PER_SIGMA, Array, matvec, ratio
+from daskrecon.numerics.arrays import FWHM_PER_SIGMA, Array, ratio
 from daskrecon.numerics.grid import Grid
 
 _MARGIN_WIDTHS = 3.0
@@ -32,24 +32,28 @@ def plane_terms(window: Grid) -> Array:
     return np.array(np.broadcast_arrays(1.0, y[:, None], x))
 
 
-def fit_planes(maps: Array, window: Grid, *, slopes: bool) -> Array:
+def fit_planes(maps: Array, window: Grid, components: Array, *, slopes: bool) -> Array:
     """(3, map): each map's offset, and its `slopes` along y and x or else zeros.
 
-    The maps share their pixels where they can, so that the planes belong to one flow.
+    The planes must belong to one flow, or their mismatch is inverted for depth. So all maps use the
+    same pixels; and if they share too few, all maps of a component get the same plane. A missing
+    map has the component -1, and the plane 0.
+
     """
     terms = plane_terms(window).reshape(3, -1) * np.array([[1], [slopes], [slopes]])
     flat = maps.reshape(len(maps), -1)
     known = ~np.isnan(flat)
-    if (shared := known.all(axis=0)).mean() > 0.5:
-        known = np.atleast_2d(shared)
-    normal = np.array([(terms * pixels) @ terms.T for pixels in known])
-    sums = np.array(
-        [
-            terms @ np.where(ok, row, 0)
-            for row, ok in zip(flat, np.broadcast_to(known, flat.shape), strict=True)
+    shared = known[components >= 0].all(axis=0)
+    if shared.mean() > 0.7 * known.mean(axis=1).max():
+        sums = np.array([terms @ np.where(shared & ok, row, 0) for row, ok in zip(flat, known, strict=True)])
+        return np.linalg.pinv((terms * shared) @ terms.T, rcond=1e-12) @ sums.T
+    planes = np.zeros((3, len(maps)))
+    for group in (components == c for c in np.unique(components)):
+        normal = (terms * known[group].sum(axis=0)) @ terms.T
+        planes[:, group] = (np.linalg.pinv(normal, rcond=1e-12) @ terms @ np.nansum(flat[group], axis=0))[
+            :, None
         ]
-    )
-    return matvec(np.linalg.pinv(normal, rcond=1e-12), sums).T
+    return planes
 
 
 def taper(window: Grid) -> Array:

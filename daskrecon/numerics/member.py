@@ -25,6 +25,7 @@ class Prepared:
     gaps: Array | None
     convergence: Convergence
     seam: float
+    power: Array  # the mean square of each map's own pixels
 
     @property
     def nbytes(self) -> int:
@@ -89,14 +90,19 @@ def prepare(inversion: Inversion, maps: Array, filler: Filler | None) -> Prepare
     seam = edges.seam_contrast(maps) if problem.periodic else 0.0
     planes, gaps, convergence = np.zeros((3, len(maps))), None, Convergence()
     real = np.finfo(inversion.method.dtype).dtype
+    power = np.array([np.vdot(plane, plane) / plane.size for plane in maps], float)
     if filler:
+        power[np.isnan(power)] = np.nanmean(maps[np.isnan(power)] ** 2, axis=(1, 2))
         gaps = np.isnan(maps)
-        planes = edges.fit_planes(maps, problem.window, slopes=not problem.periodic)
+        components = np.where(inversion.noise.present, problem.components, -1)
+        planes = edges.fit_planes(maps, problem.window, components, slopes=not problem.periodic)
         maps = maps.astype(np.result_type(maps, real))
         _add_planes(maps, -planes, problem.window)
         maps, convergence = filler(maps)
 
-    return Prepared(problem.box.transform(maps.astype(real, copy=False)), planes, gaps, convergence, seam)
+    return Prepared(
+        problem.box.transform(maps.astype(real, copy=False)), planes, gaps, convergence, seam, power
+    )
 
 
 def build_cube(inversion: Inversion, prepared: Prepared, applied: list[tuple[Modes, Array]]) -> Cube:
@@ -161,10 +167,10 @@ def finish(
         np.copyto(residual, np.nan, where=gaps | ~noise.present[:, None, None])
         residual = residual.reshape(problem.target_depths.size, -1, *window.shape)
     else:
-        misfit = _power(left, box).sum(axis=1)
+        misfit = _power(left, box)
 
     declared = inversion.conditions.sigma
-    power = _power(prepared.spectra, box)
+
     record = {
         **summary,
         "rms": rms,
@@ -178,8 +184,8 @@ def finish(
             np.nan,
         ),
         "misfit": misfit,
-        "map_power": power.sum(axis=1) + prepared.planes[0] ** 2,
-        "fine_power": power[:, fine_columns(box)].sum(axis=1) * (box.ny * box.nx / pixels),
+        "map_power": prepared.power,
+        "fine_power": _power(prepared.spectra, box, fine_columns(box)) * (box.ny * box.nx / pixels),
         "seam": np.array(prepared.seam),
         "gap": gaps.any(axis=0),
         "near_edge": gaps[0]
@@ -191,8 +197,8 @@ def finish(
     return Solved(cube, record, residual if residuals else None)
 
 
-def _power(spectra: Array, box: Grid) -> Array:
-    """(map, k_x): the mean square that each column of the half plane contributes."""
-    parts = spectra.view(spectra.real.dtype).reshape(len(spectra), box.ny, -1)
-    columns = np.einsum("myx,myx->mx", parts, parts).reshape(len(spectra), -1, 2).sum(axis=2, dtype=float)
-    return columns * box.modes((slice(1), slice(None))).multiplicity
+def _power(spectra: Array, box: Grid, columns: slice = slice(None)) -> Array:
+    """(map,): the mean square that some columns of the half plane contribute."""
+    parts = spectra.reshape(len(spectra), box.ny, -1)[..., columns].view(spectra.real.dtype)
+    sums = np.einsum("myx,myx->mx", parts, parts).reshape(len(spectra), -1, 2).sum(axis=2, dtype=float)
+    return sums @ box.modes((slice(1), columns)).multiplicity

@@ -31,8 +31,12 @@ def summarise(inversion: Inversion, sums: Sums, realisations: int) -> Record:
     cross_talk = np.sqrt(ratio(foreign, np.maximum(own_energy, 1e-12 * foreign)))
 
     recovered = energy.sum(axis=(1, 2)) > 1e-20 * energy.sum()
-    sound = recovered[:, None] & covered(inversion)
     prior = inversion.conditions.prior if problem.method == "optimal" else None
+    if prior and prior.k_max > 0:
+        along, across, vertical = prior.part_power.max(axis=(0, 2)) > 0
+        recovered &= [along or across, along or across, vertical]
+    sound = recovered[:, None] & covered(inversion)
+
     if prior is None or prior.shapes.ties is None:  # Mass conservation is cross-talk on purpose.
         sound &= cross_talk < 1
     if prior is None:

@@ -16,15 +16,17 @@ _TAPER_REDUNDANCY = (35 / 18) ** 2  # <w⁴> / <w²>² of the Hann window, for e
 
 
 def fluctuations(
-    maps: Array, window: Grid, periodic: bool, filler: Filler | None = None
+    maps: Array, components: Array, window: Grid, periodic: bool, filler: Filler | None = None
 ) -> tuple[Array, Array]:
     """The spectra (map, mode) of maps without their mean or trend, and those planes (3, map).
 
     Gaps are closed, roughly unless there is a `filler`, and open maps are tapered.
     """
     maps = maps.astype(float)
-    maps[np.isnan(maps).all(axis=(1, 2))] = 0
-    planes = edges.fit_planes(maps, window, slopes=not periodic)
+
+    missing = np.isnan(maps).all(axis=(1, 2))
+    planes = edges.fit_planes(maps, window, np.where(missing, -1, components), slopes=not periodic)
+    maps[missing] = 0
     maps -= np.tensordot(planes, edges.plane_terms(window), (0, 0))
     if np.isnan(maps).any():
         maps = filler(maps)[0][:, : window.ny, : window.nx] if filler else edges.smooth_over(maps, periodic)
@@ -37,7 +39,7 @@ def fluctuations(
 def survey(maps: Array, sigma: Array, problem: Problem, size: int, filler: Filler | None = None) -> Survey:
     """Sample about `size` modes a ring from `maps` (map, y, x)."""
     window = problem.window
-    spectra, planes = fluctuations(maps, window, problem.periodic, filler)
+    spectra, planes = fluctuations(maps, problem.components, window, problem.periodic, filler)
     loudest = np.sqrt(squared(spectra).max() * window.ny * window.nx)
     floor = float(max(_DYNAMIC_RANGE * loudest, 1e-7 * np.abs(planes[0]).max(), 1e-12))
     noise = problem.noise(np.maximum(sigma, floor))
@@ -61,7 +63,9 @@ def wiener_signal(maps: Array, sigma: Array, problem: Problem) -> Spectrum:
     window, noise = problem.window, problem.noise(sigma)
     modes = window.modes()
     power = (
-        squared(fluctuations(maps, window, problem.periodic)[0][:, modes.index][noise.present]).T
+        squared(
+            fluctuations(maps, problem.components, window, problem.periodic)[0][:, modes.index][noise.present]
+        ).T
         / sigma[noise.present] ** 2
     )
     variance = modes.multiplicity @ power

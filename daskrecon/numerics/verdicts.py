@@ -10,6 +10,7 @@ from daskrecon.numerics.problem import Inversion
 from daskrecon.numerics.resolution import Record, covered
 
 _SEAM = 2.0
+_NOISE_FREE = 100.0  # chi-square, against the least noise that the solve can work with
 _HUGE = 5.0  # RMS of the cube over that of its maps
 
 
@@ -36,8 +37,9 @@ def judge(inversion: Inversion, record: Record) -> dict[Doubt, str]:
     doubts = _judge_fit(inversion, record)
     if lost := ["xyz"[c] for c in range(3) if not record["recovered"][c]]:
         doubts[Doubt.unrecovered_component] = (
-            f"The maps say nothing about the {' and '.join(lost)} flow: it is 0 in the cube, and not a "
-            "measurement."
+            f"The maps, or those that the prior was fitted to, say nothing about the {' and '.join(lost)} "
+            "flow: "
+            "its values in the cube are not a measurement."
         )
     if places := _unreliable(problem.depths, record):
         doubts[Doubt.unreliable_depths] = (
@@ -83,7 +85,12 @@ def _judge_fit(inversion: Inversion, record: Record) -> dict[Doubt, str]:
     problem, sigma = inversion.problem, inversion.conditions.sigma
     present = inversion.noise.present
     if not sigma[present].any():
-        return {}
+        belied = problem.method == "optimal" and np.nanmedian(record["chi_square"]) > _NOISE_FREE
+        return (
+            {Doubt.noise_amplified: "sigma is 0, but the maps hold noise: give their RMS noise."}
+            if belied
+            else {}
+        )
     box, chi_square = problem.box, np.nan_to_num(record["chi_square"], nan=1.0)
     modes = box.modes((slice(None), fine_columns(box)))
     expected = (

@@ -4,7 +4,7 @@ import json
 import os
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from daskrecon import __version__
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike, open_dataset, opened
 from daskrecon.io.journal import Journal
-from daskrecon.io.save import check_output, is_zarr, save
+from daskrecon.io.save import check_dataset_name, check_output, is_zarr, save
 from daskrecon.io.stores import Store, ZarrStore, store_at
 from daskrecon.pipeline import resources, writing
 from daskrecon.pipeline.execution import keep, outcomes, single_threaded_blas
@@ -77,9 +77,10 @@ def run_campaign(
     paths = [] if isinstance(maps, xr.Dataset | xr.DataArray) else expand(maps)
     inputs = [*paths, kernels, spectra, density, prior]
     finished = resume and output.exists() and not partial_folder(output).exists()
+    check_dataset_name(output)
     check_output(output, overwrite=overwrite or finished, inputs=inputs)
     if save_prior is not None:
-        _check_prior_output(save_prior, output, settings, overwrite or resume, inputs)
+        _check_prior_output(save_prior, output, settings, overwrite or finished, inputs)
     shared = [Path(p) for p in (*paths[:1], *paths[-1:], kernels) if isinstance(p, str | os.PathLike)]
     resources.check_workers_see(shared, "Put the inputs on a disk that all workers share.")
 
@@ -98,13 +99,12 @@ def run_campaign(
                 )
                 resources.check_memory(plan)
                 plan.digests.update(digests())
-            if finished and _is_done(output, plan, overwrite):
-                return open_dataset(output)
-            with claim(output, resume=resume, overwrite=overwrite) as workspace:
-                _run(plan, workspace, notices, resume, keep_going, progress)
-                if save_prior is not None and plan.prior:
-                    save(prior_dataset(plan.prior), save_prior, overwrite=overwrite or resume)
-                workspace.publish(overwrite=overwrite)
+            if not (finished and _is_done(output, plan, overwrite)):
+                with claim(output, resume=resume, overwrite=overwrite) as workspace:
+                    _run(plan, workspace, notices, resume, progress)
+                    workspace.publish(overwrite=overwrite)
+            if save_prior is not None and (overwrite or not Path(save_prior).exists()):
+                save(prior_dataset(plan.prior or shared_prior(plan)), save_prior, overwrite=overwrite)
     finally:
         close_files()
     return open_dataset(output)
@@ -146,9 +146,7 @@ def _is_done(output: Path, plan: Plan, overwrite: bool) -> bool:
     return before == _identity(plan)
 
 
-def _run(
-    plan: Plan, workspace: Workspace, notices: list[str], resume: bool, keep_going: bool, progress: Progress
-) -> None:
+def _run(plan: Plan, workspace: Workspace, notices: list[str], resume: bool, progress: Progress) -> None:
     members = plan.members
     identity = {**_identity(plan), "version of daskrecon": __version__}
     resuming = resume and workspace.has_results
@@ -161,7 +159,7 @@ def _run(
         resources.check_disk(plan, workspace.output, len(members))
         if plan.needs_shared_prior:
             progress("fitting the prior", 0, 1)
-            plan.prior = shared_prior(plan, keep_going=keep_going)
+            plan.prior = shared_prior(plan)
             resources.check_memory(plan)
         workspace.start()
         if plan.prior:
@@ -180,14 +178,14 @@ def _run(
             resources.check_workers_see(
                 [workspace.draft / ".zgroup"], "Write Zarr to a shared disk, or write NetCDF."
             )
-        _solve_all(plan, store, journal, keep_going, progress)
+        _solve_all(plan, store, journal, progress)
         writing.write_records(store, plan, journal)
         _report(plan, journal)
         failures = [str(members.faults.get(m, "")) for m in range(len(members))]
         attributes: dict[str, Any] = {"warnings": json.dumps(notices)}
         if plan.optimal and not plan.prior:
             attributes["k_max"] = min(float(journal.record(m)["k_max"]) for m in journal.entries)
-        store.seal(attributes, failures if keep_going and not members.single else None)
+        store.seal(attributes, failures if members.keep_going and not members.single else None)
 
 
 def _verify(store: Store, plan: Plan, journal: Journal, progress: Progress) -> None:
@@ -212,7 +210,8 @@ def _parts(graphs: Graphs, todo: list[int], store: Store) -> Iterator[tuple[tupl
     target = opaque(store) if isinstance(store, ZarrStore) else None
     for indices in groups.values():
         operator = graphs.operator(indices[0])
-        operator = operator if operator is None else keep(operator)
+        with suppress(InputError):  # A bad member fails again in its own graph, and is recorded there.
+            operator = operator if operator is None else keep(operator)
         for index in indices:
             solved, drawn = graphs.member(index, operator)
             if "mask" in plan.small:
@@ -228,7 +227,7 @@ def _with_mask(solved: Any, mask: np.ndarray) -> Any:
     return replace(solved, record={**solved.record, "mask": mask})
 
 
-def _solve_all(plan: Plan, store: Store, journal: Journal, keep_going: bool, progress: Progress) -> None:
+def _solve_all(plan: Plan, store: Store, journal: Journal, progress: Progress) -> None:
     members, graphs = plan.members, Graphs(plan)
     graphs.recipe_task = keep(graphs.recipe_task)  # sent once, not with each member
     todo = [m for m in range(len(members)) if m not in journal.entries and m not in members.faults]
@@ -239,9 +238,7 @@ def _solve_all(plan: Plan, store: Store, journal: Journal, keep_going: bool, pro
             try:
                 part = result()
             except InputError as fault:
-                members.faults[index] = fault
-                if not keep_going or len(members.faults) == len(members):
-                    raise
+                members.reject({index: fault})
                 continue
             written = (
                 part if isinstance(part, writing.Written) else writing.write_part(store, index, draw, part)

@@ -3,7 +3,7 @@
 import dask
 import numpy as np
 
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, notify
 from daskrecon.numerics import prior_fit
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.forward import Forward
@@ -17,6 +17,7 @@ from daskrecon.pipeline.members import opaque, read_member
 from daskrecon.pipeline.plan import Plan
 
 _SAMPLE_MEMBERS = 8
+_ODD = 10.0
 
 
 def listed(maps: Array) -> Array:
@@ -83,7 +84,23 @@ def _try_look(source: object, sigma: Array, name: str, *rest: object) -> Survey 
         return error
 
 
-def shared_prior(plan: Plan, *, keep_going: bool = False) -> Prior:
+def _typical(looks: dict[int, Survey], names: list[str]) -> dict[int, Survey]:
+    """Leave out a member with a wrong unit, sigma or fill value, which would spoil the prior for all."""
+    if len(looks) < 3:
+        return looks
+    finest = [next(ring.maps for ring in look.rings[::-1] if ring.maps.size) for look in looks.values()]
+    noise = np.maximum([np.mean(np.abs(maps) ** 2) for maps in finest], 1)
+    amplitude = np.array([look.sigma_floor for look in looks.values()])  # follows the loudest mode
+    odd = (noise > _ODD * np.median(noise)) | (amplitude > _ODD * np.median(amplitude))
+    for index in np.array(list(looks))[odd]:
+        notify(
+            f"{names[index]}: its maps are far noisier or stronger than the others', so the prior ignores "
+            "them."
+        )
+    return {index: look for (index, look), out in zip(looks.items(), odd, strict=True) if not out}
+
+
+def shared_prior(plan: Plan) -> Prior:
     """The prior of up to eight members, spread evenly through the list."""
     members, sigma = plan.members, plan.members.header.sigma.values
     problem = opaque(plan.problem)
@@ -103,9 +120,7 @@ def shared_prior(plan: Plan, *, keep_going: bool = False) -> Prior:
             for i in indices
         )
         found = dict(zip(indices, stream(graphs, ordered=True), strict=True))
-        members.faults.update({i: fault for i, fault in found.items() if isinstance(fault, InputError)})
-        if members.faults and (not keep_going or len(members.faults) == len(members)):
-            raise members.faults[min(members.faults)]
+        members.reject({i: fault for i, fault in found.items() if isinstance(fault, InputError)})
         return {i: look for i, look in found.items() if i not in members.faults}
 
     def fit(looks: dict[int, Survey]) -> Prior:
@@ -121,6 +136,7 @@ def shared_prior(plan: Plan, *, keep_going: bool = False) -> Prior:
         looks = look_at(
             [good[i] for i in np.linspace(0, len(good) - 1, min(len(good), _SAMPLE_MEMBERS)).astype(int)]
         )
+    looks = _typical(looks, members.names)
     plan.missing = ~np.any([look.rings[0].noise.present for look in looks.values()], axis=0)
     prior = fit(looks)
     if any(look.gapped for look in looks.values()):

@@ -1,6 +1,7 @@
 """The transfer matrix, the gain and the new averaging kernels, as lazy labelled arrays."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import dask.array as da
@@ -131,7 +132,11 @@ def averaging_kernels(
 
 
 def _inversion_of(plan: Plan, member: object) -> Delayed:
-    labels = [str(label) for label in plan.members.header.member.values]
+    values = plan.members.header.member.values
+    labels = [str(label) for label in values]
+    if values.dtype.kind == "M" and member is not None:
+        with suppress(ValueError):
+            member = np.array(str(member), values.dtype)[()]
     if member is None and len(labels) == 1:
         return Graphs(plan).inversion(0)
     if str(member) not in labels:

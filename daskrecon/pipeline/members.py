@@ -83,6 +83,13 @@ class Members:
     mask: xr.Variable | None = None  # of a dataset; for files, an empty template
     paths: list[str] = field(default_factory=list)
     faults: dict[int, InputError] = field(default_factory=dict)
+    keep_going: bool = False
+
+    def reject(self, faults: dict[int, InputError]) -> None:
+        """Note bad members. Raise the first fault, unless the run is to keep going and can."""
+        self.faults |= faults
+        if self.faults and (not self.keep_going or len(self.faults) == len(self)):
+            raise self.faults[min(self.faults)]
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -127,8 +134,8 @@ def find_members(
             check_sigma(sigma, members.names[index])
         except InputError as error:
             members.faults.setdefault(index, error)
-    if members.faults and (not keep_going or len(members.faults) == len(members)):
-        raise members.faults[min(members.faults)]
+    members.keep_going = keep_going
+    members.reject({})
     return members
 
 
@@ -203,7 +210,8 @@ def _from_files(paths: list[str], need_sigma: bool, keep_going: bool, progress: 
         raise next(entry for entry in found if isinstance(entry, InputError))
     _repeat_notices([(layout.source, notices) for layout, _, _, notices in good])
 
-    first = good[0][1]
+    shapes = Counter(_grid_summary(header) for _, header, _, _ in good)
+    first = max((header for _, header, _, _ in good), key=lambda header: shapes[_grid_summary(header)])
     members = Members(first, [], [], len(paths) == 1 and "member" not in first.dims, paths=paths)
     members.mask = next((mask for _, _, mask, _ in good if mask is not None), None)
     headers = []
@@ -242,6 +250,12 @@ def _stems(paths: list[str]) -> list[str]:
     absolute = [Path(path).absolute() for path in paths]
     common = os.path.commonpath(absolute)
     return [str(path.relative_to(common)) for path in absolute]
+
+
+def _grid_summary(header: xr.Dataset) -> tuple[object, ...]:
+    """Enough of a grid to find the commonest, against which the others are checked."""
+    extents = (f"{np.ptp(header.variables[name].values):.4g}" for name in ("target_depth", "y", "x"))
+    return header.attrs["periodic"], *(header.sizes[name] for name in MAP_DIMS), *extents
 
 
 def _grid_fault(header: xr.Dataset, first: xr.Dataset) -> InputError | None:

@@ -286,10 +286,8 @@ def _check_choices(members: Members, settings: Settings, density: Input | None, 
     if min(members.header.sizes[d] for d in "yx") < 4:
         raise InputError(members.names[0], "the maps are under 4 pixels wide", "Give larger maps.")
     noise_free = ~np.nan_to_num(members.header.sigma.values).any(axis=(1, 2))
-    noise_free[list(members.faults)] = False
-    if noise_free.any() and settings.method in ("wiener", "regularised"):
-        raise InputError(
-            members.names[int(noise_free.argmax())],
-            f"sigma is 0, and the method {settings.method} needs it positive",
-            "Give each map's RMS noise, or use the method lstsq for noise-free maps.",
-        )
+    if settings.method in ("wiener", "regularised"):
+        fault = f"sigma is 0, and the method {settings.method} needs it positive"
+        remedy = "Give each map's RMS noise, or use the method lstsq for noise-free maps."
+        indices = set(np.flatnonzero(noise_free).tolist()) - set(members.faults)
+        members.reject({index: InputError(members.names[index], fault, remedy) for index in indices})

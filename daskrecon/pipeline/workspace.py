@@ -99,8 +99,8 @@ def claim(output: Path, *, resume: bool, overwrite: bool) -> Iterator[Workspace]
             yield workspace
         except BaseException as error:
             if workspace.has_results and workspace.token and "--resume" not in str(error):
-                hint = " --keep-going" if isinstance(error, InputError) else ""
-                error.add_note(f"Finished members are kept in {name}: add --resume{hint} to go on.")
+                hint = " with --keep-going" if isinstance(error, InputError) else ""
+                error.add_note(f"Finished members are kept in {name}: --resume{hint} goes on from them.")
             raise
     finally:
         if not workspace.has_results:

@@ -125,6 +125,16 @@ def _centred(
     if abs(offsets[0]) < 0.01 * step and offsets.size > 2 and weight[[0, 1, -1]].max() >= weight.max():
         notify(f"{source}: the kernels wrap round in {name}; taking them to be in FFT order.")
         return np.roll(kernel, half, axis), step * (np.arange(offsets.size) - half)
+    if (
+        offsets.size > 4
+        and weight[[0, 1, -1]].max() >= weight.max()
+        and min(weight[0], weight[-1]) > 2 * weight[half]
+    ):
+        raise InputError(
+            source,
+            f"the kernels have their weight at both ends of {name}, as if in FFT order, but {name} is not",
+            "Shift them to the centre (numpy.fft.fftshift), or give each pixel its true offset.",
+        )
     centre = np.average(offsets, weights=weight)
     if abs(centre) > 2 * np.sqrt(np.average((offsets - centre) ** 2, weights=weight)) + step:
         raise InputError(

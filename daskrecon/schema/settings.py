@@ -84,7 +84,10 @@ class Settings:
             steps = np.arange(math.ceil(top / _DEPTH_STEP), math.floor(bottom / _DEPTH_STEP) + 1)
             depths = np.round(_DEPTH_STEP * steps, 6)
         else:
-            depths = np.unique(np.asarray(self.depths, dtype=float))
+            try:
+                depths = np.unique(np.asarray(self.depths, dtype=float))
+            except (TypeError, ValueError):
+                raise InputError("depths", f"{self.depths!r} are not numbers", "List them, in Mm.") from None
         limits.check_size(depths.size, limits.MAX_DEPTHS, "depths", "depths")
         if not depths.size or not (depths[0] >= top and depths[-1] <= bottom):
             raise InputError(

@@ -7,7 +7,7 @@ from tests import cases
 
 
 def noise_maps(awkward, count, size=(24, 30)):
-    """Noise of RMS 3 with a Gaussian spectrum on a floor, and a correlation of 0.6 between the first two depths."""
+    """Noise of RMS 3, Gaussian in k over a floor, correlated by 0.6 between the first two depths."""
     k = 2 * np.pi * np.hypot(*np.meshgrid(*(np.fft.fftfreq(n, cases.PIXEL) for n in size), indexing="ij"))
     shape = 0.1 + np.exp(-(k**2))
     white = np.random.default_rng(0).normal(size=(count, 3, 3, *size))

@@ -67,10 +67,7 @@ def test_spectra_feed_reconstruct(awkward, tmp_path, monkeypatch):
         "noise.nc"
     )
     assert main(["spectra", "--signal", "maps.nc", "--noise", "noise.nc", "-o", "spectra.nc"]) == 0
-    assert (
-        main(
-            "reconstruct maps.nc --kernels kernels.nc --method wiener --spectra spectra.nc -o out.nc".split()
-        )
-        == 0
-    )
+    options = ["--method", "wiener", "--spectra", "spectra.nc", "-o", "out.nc"]
+    assert main(["reconstruct", "maps.nc", "--kernels", "kernels.nc", *options]) == 0
+    assert main(["spectra", "--noise", "noi*.nc", "-o", "noise.nc", "--overwrite"]) == 2
     assert "spectrum was given" not in xr.load_dataset("out.nc").warnings

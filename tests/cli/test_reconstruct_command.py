@@ -47,6 +47,7 @@ BAD_FILES = {
     "NaN in a kernel": ("kernels", lambda k: k.where(k.depth < 6), "NaN"),
     "empty kernel": ("kernels", lambda k: k.where(k.component != "x", 0), "zero everywhere"),
     "kernels not on offsets": ("kernels", lambda k: k.assign_coords(x=k.x + 8), "offset"),
+    "forgotten fftshift": ("kernels", lambda k: k.roll(x=-4), "FFT order"),
     "heights called depths": ("kernels", lambda k: k.assign_coords(depth=-k.depth), "positive = 'up'"),
 }
 
@@ -75,6 +76,8 @@ def test_a_bad_file_gets_one_message_and_loses_nothing(folder, capsys, awkward, 
         ("--seed -1", "out of range"),
         ("--save-prior p.nc --fit each", "no shared prior"),
         ("-o maps.nc --overwrite", "replace an input"),
+        ("--resume --save-prior maps.nc", "replace an input"),
+        ("-o out.fits", "exports FITS"),
         ("-o kernels.nc", "exists already"),
         ("-o nowhere/out.nc", "does not exist"),
     ],

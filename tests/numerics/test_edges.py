@@ -158,3 +158,12 @@ def test_a_seam_in_periodic_maps_is_reported(paper):
     with pytest.warns(daskrecon.DataWarning, match="marked periodic, but have a seam"):
         result = paper.solve(paper.maps.isel(x=slice(33)))
     assert not result.reliable.any()
+
+
+@pytest.mark.parametrize("periodic", [0, 1])
+@pytest.mark.parametrize("side", [8, 24, 34])
+def test_a_map_that_is_mostly_gaps_does_not_spoil_the_others(paper, periodic, side):
+    maps = paper.maps.assign_attrs(periodic=periodic).copy(deep=True)
+    whole = cases.distance(paper.solve(maps).velocity[0], paper.truth.velocity[0])
+    maps.velocity[2, 0, side:] = maps.velocity[2, 0, :, side:] = np.nan
+    assert cases.distance(paper.solve(maps).velocity[0], paper.truth.velocity[0]) < 1.15 * whole

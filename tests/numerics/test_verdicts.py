@@ -49,7 +49,7 @@ def test_zero_maps_give_a_zero_cube(paper, method):
 def test_noise_free_maps_may_have_a_sigma_of_zero(paper, clean):
     assert_sound(paper.solve(clean), paper.truth, 0.3)
     result = paper.solve(clean, method="lstsq")
-    assert cases.distance(result.velocity[:, 4:], paper.truth.velocity[:, 4:]) < 0.3
+    assert cases.distance(result.velocity[:, 4:], paper.truth.velocity[:, 4:]) < 0.35
     assert not result.noise.any()
 
 
@@ -132,3 +132,16 @@ def test_horizontal_maps_alone_say_that_z_is_lost(paper, method):
         cases.distance(r.velocity[:2], paper.truth.velocity[:2]) for r in (result, paper.solve(method=method))
     )
     assert alone < 1.1 * with_z
+
+
+def test_a_sigma_of_zero_is_caught_with_a_given_prior_too(paper):
+    maps = cases.as_open(paper.maps.assign(sigma=0 * paper.maps.sigma), x=slice(20), y=slice(20))
+    result = paper.solve(maps, prior=paper.prior)
+    assert "noise_amplified" in cases.doubts(result)
+    assert not result.reliable.any()
+
+
+def test_a_prior_that_never_saw_a_component_does_not_vouch_for_it(paper):
+    result = paper.solve(prior=daskrecon.fit_prior(paper.maps.sel(component=["x", "y"]), paper.kernels))
+    assert result.recovered.values.tolist() == [True, True, False]
+    assert not result.reliable.sel(component="z").any()

@@ -7,6 +7,7 @@ import xarray as xr
 import daskrecon
 from daskrecon import InputError, run_campaign
 from daskrecon.pipeline import resources
+from tests import cases
 
 OUTPUTS = ["out.nc", "out.zarr"]
 
@@ -178,3 +179,43 @@ def test_a_folder_in_the_way_is_not_deleted(awkward, tmp_path):
     with pytest.raises(InputError, match="in the way"):
         run_campaign(awkward.maps, awkward.kernels, tmp_path / "out.nc", overwrite=True)
     assert (tmp_path / "out.nc.partial" / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("options", [{"draws": 1, "fit": "each"}, {"method": "wiener"}])
+def test_keep_going_with_members_that_have_gains_of_their_own(awkward, tmp_path, options):
+    members = awkward.members(3)
+    members.velocity[1] = np.nan
+    members.sigma[2] = 0
+    result = load(members, awkward.kernels, tmp_path / "out.nc", keep_going=True, **options)
+    assert [bool(reason) for reason in result.failure.values] == [False, True, True]
+
+
+def test_the_odd_grid_fails_even_if_it_comes_first(awkward, tmp_path):
+    for index, maps in enumerate([awkward.maps.isel(x=slice(9)), awkward.maps, awkward.maps]):
+        maps.to_netcdf(tmp_path / f"{index}.nc")
+    result = load(tmp_path / "?.nc", awkward.kernels, tmp_path / "out.nc", keep_going=True, method="lstsq")
+    assert [bool(reason) for reason in result.failure.values] == [True, False, False]
+
+
+@pytest.mark.parametrize("spoil", ["fill value", "unit"])
+def test_one_odd_member_does_not_spoil_the_shared_prior(paper, tmp_path, spoil):
+    members = paper.members(4)
+    if spoil == "unit":
+        members.velocity[2], members.sigma[2] = members.velocity[2] * 100, members.sigma[2] * 100
+    else:
+        members.velocity[2, ..., 5, 5] = -9999
+    result = load(members, paper.kernels, tmp_path / "out.nc")
+    assert "member m2: its maps are far noisier or stronger" in result.warnings
+    assert cases.distance(result.velocity[0], paper.result.velocity) < 0.15
+    assert cases.distance(result.error[0], paper.result.error) < 0.25
+
+
+def test_resume_neither_replaces_a_prior_nor_forgets_one(awkward, tmp_path):
+    inputs, prior = (*awkward.write(tmp_path), tmp_path / "out.nc"), tmp_path / "prior.nc"
+    prior.write_text("precious")
+    with pytest.raises(InputError, match="exists already"):
+        run_campaign(*inputs, resume=True, save_prior=prior)
+    load(*inputs)
+    load(*inputs, resume=True, save_prior=tmp_path / "late.nc")
+    assert prior.read_text() == "precious"
+    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "late.nc").power, awkward.prior.power)

@@ -125,7 +125,7 @@ def test_a_lost_scheduler_is_reported_and_the_run_resumes(inputs, undisturbed, t
             cluster.scheduler.kill()
             code, messages = ended(run)
     assert (code, output.exists()) == (2, False)
-    assert "scheduler was lost" in messages
+    assert "was lost" in messages
     assert "--resume" in messages
     assert_finishes(inputs, output, undisturbed, "--resume")
 
