@@ -50,14 +50,15 @@ def solve_block(inversion: Inversion, forward: Forward, block: Block) -> GainBlo
 
     # The new kernels F = G A, as (component, flow component, profile, mode, rank).
     weight = modes.multiplicity
-    kernels = (gain * np.sqrt(weight)[:, None, None] @ transfer).reshape(len(modes), 3, size, 3, -1)
-    kernels = np.ascontiguousarray(kernels.transpose(1, 3, 2, 0, 4))
-    own, basis = kernels[range(3), range(3)], inversion.basis
+    real, basis = matrices.real.dtype, inversion.basis
+    kernels = matrices[:, : 3 * size] @ (transfer * np.sqrt(weight)[:, None, None]).astype(method.dtype)
+    kernels = np.ascontiguousarray(kernels.reshape(len(modes), 3, size, 3, -1).transpose(1, 3, 2, 0, 4))
+    own = kernels[range(3), range(3)]
     weighted = [
-        own @ (basis.vectors.T * basis.depth @ basis.vectors),
-        own @ (basis.vectors.T * (basis.depth**2 + basis.thickness**2 / 12) @ basis.vectors),
-        own * modes.k[:, None] ** 2,
+        own.reshape(-1, basis.rank) @ (basis.vectors.T * power @ basis.vectors).astype(method.dtype)
+        for power in (basis.depth, basis.depth**2 + basis.thickness**2 / 12)
     ]
+    weighted.append(own * modes.k[:, None].astype(real) ** 2)
     amplitude = noise.amplitude(modes)
     sums = {
         "kernel_energy": _gram(kernels.reshape(3, 3, size, -1)),
@@ -79,7 +80,7 @@ def propagate_noise(inversion: Inversion, block: GainBlock, batch: int, count: i
     noise = (
         inversion.noise.colour(white, modes) * np.sqrt(modes.multiplicity, dtype=np.float32)[:, None, None]
     )
-    flow = (block.gain @ noise).transpose(1, 0, 2).astype(complex, order="C")
+    flow = (block.gain @ noise).transpose(1, 0, 2)
     gram = _gram(flow.reshape(3, inversion.profiles.shape[2], -1))
     return {"noise_variance": np.abs(on_depths(gram, inversion.profiles))}
 
@@ -91,8 +92,8 @@ def on_depths(gram: Array, profiles: Array) -> Array:
 
 def _gram(rows: Array, others: Array | None = None) -> Array:
     """The real part of ``rows @ othersᴴ``."""
-    real = np.ascontiguousarray(rows).view(float)
-    return real @ (real if others is None else others.view(float)).swapaxes(-1, -2)
+    real = np.ascontiguousarray(rows).view(rows.real.dtype)
+    return (real @ (real if others is None else others.view(real.dtype)).swapaxes(-1, -2)).astype(float)
 
 
 def add_up(*parts: Sums) -> Sums:

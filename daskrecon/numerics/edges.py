@@ -44,6 +44,8 @@ def fit_planes(maps: Array, window: Grid, components: Array, *, slopes: bool) ->
     flat = maps.reshape(len(maps), -1)
     known = ~np.isnan(flat)
     shared = known[components >= 0].all(axis=0)
+    if known.all():
+        return ratio(terms @ flat.T, (terms**2).sum(axis=1, keepdims=True))  # The terms are orthogonal.
     if shared.mean() > 0.7 * known.mean(axis=1).max():
         sums = np.array([terms @ np.where(shared & ok, row, 0) for row, ok in zip(flat, known, strict=True)])
         return np.linalg.pinv((terms * shared) @ terms.T, rcond=1e-12) @ sums.T
@@ -54,6 +56,13 @@ def fit_planes(maps: Array, window: Grid, components: Array, *, slopes: bool) ->
             :, None
         ]
     return planes
+
+
+def add_planes(fields: Array, planes: Array, window: Grid) -> None:
+    """Add `planes` (3, field) to `fields` (field, y, x), in place."""
+    _, y, x = plane_terms(window)
+    fields += (planes[0, :, None] + planes[1, :, None] * y[:, 0]).astype(fields.dtype)[:, :, None]
+    fields += (planes[2, :, None] * x[0]).astype(fields.dtype)[:, None, :]
 
 
 def taper(window: Grid) -> Array:

@@ -27,7 +27,7 @@ def fluctuations(
     missing = np.isnan(maps).all(axis=(1, 2))
     planes = edges.fit_planes(maps, window, np.where(missing, -1, components), slopes=not periodic)
     maps[missing] = 0
-    maps -= np.tensordot(planes, edges.plane_terms(window), (0, 0))
+    edges.add_planes(maps, -planes, window)
     if np.isnan(maps).any():
         maps = filler(maps)[0][:, : window.ny, : window.nx] if filler else edges.smooth_over(maps, periodic)
     if not periodic:

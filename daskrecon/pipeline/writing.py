@@ -14,7 +14,7 @@ from daskrecon.numerics.member import SLAB_BYTES, Cube, Solved, slab_depths, sla
 from daskrecon.pipeline.plan import Plan
 
 _RECORD_BLOCK_BYTES = 2**23
-_CACHED_SLAB_BYTES = 2**21  # is still in the processor's cache when it is written
+_CACHED_SLAB_BYTES = 2**22  # is still in the processor's cache when it is written
 
 
 @dataclass
