@@ -56,14 +56,32 @@ class Study:
         found = xr.corr(result.velocity.astype(float), self.truth(result).velocity, ["depth", "y", "x"])
         return ", ".join(f"{value:.2f}" for value in found.values)
 
+    def coverage(self, result: xr.Dataset) -> str:
+        """The share of voxels within one `error` of the true flow up to `k_max`."""
+        k_y, k_x = (
+            2 * np.pi * np.fft.fftfreq(result.sizes[d], float(result[d][1] - result[d][0])) for d in "yx"
+        )
+        spectrum = np.fft.fft2(self.truth(result).velocity) * (
+            np.hypot(k_y[:, None], k_x) <= result.attrs["k_max"]
+        )
+        within = abs(result.velocity - np.fft.ifft2(spectrum).real) < result.error
+        return ", ".join(f"{share:.0%}" for share in within.mean(["depth", "y", "x"]).values)
+
 
 def tables(study: Study) -> dict[float, xr.Dataset]:
     """Print the three tables, and return the Wiener results for the plots."""
-    print_row(["SNR", "paper", "`wiener`", "`interpolate`", "`optimal`"], header=True)
+    print_row(["SNR", "paper", "`wiener`", "`interpolate`", "`optimal`", "within one `error`"], header=True)
     wiener = {snr: study.solve(snr, "wiener") for snr in TABLE_1}
     for snr, printed in TABLE_1.items():
         results = [wiener[snr], study.solve(snr, "interpolate"), study.solve(snr, "optimal")]
-        print_row(["no noise" if np.isinf(snr) else snr, printed, *map(study.correlations, results)])
+        print_row(
+            [
+                "no noise" if np.isinf(snr) else snr,
+                printed,
+                *map(study.correlations, results),
+                study.coverage(results[-1]),
+            ]
+        )
 
     print()
     print_row(["method at SNR 100", "correlation", "RMS over the true RMS"], header=True)

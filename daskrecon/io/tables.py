@@ -84,6 +84,7 @@ def _is_data(row: list[str]) -> bool:
     numeric = [cells.is_number(cell) for cell in filled]
     return any(numeric) and (
         2 * sum(numeric) > len(filled)
+        or 2 * sum(numeric) == len(filled) > 2
         or (filled[0].lstrip("+-.")[:1].isdigit() and len(filled) < 2 + 2 * sum(numeric))
     )
 

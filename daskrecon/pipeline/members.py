@@ -22,6 +22,7 @@ from daskrecon.io.netcdf4 import NETCDF_LOCK
 from daskrecon.pipeline.execution import stream
 from daskrecon.pipeline.progress import Progress, no_progress
 from daskrecon.schema import axes
+from daskrecon.schema.joining import commonest_grid, file_labels, grid_fault, joined_header
 from daskrecon.schema.maps import MAP_DIMS, MapsLayout, check_pixels, check_sigma, inspect_maps
 
 MapsInput = xr.Dataset | PathLike | Sequence[PathLike]
@@ -210,13 +211,12 @@ def _from_files(paths: list[str], need_sigma: bool, keep_going: bool, progress: 
         raise next(entry for entry in found if isinstance(entry, InputError))
     _repeat_notices([(layout.source, notices) for layout, _, _, notices in good])
 
-    shapes = Counter(_grid_summary(header) for _, header, _, _ in good)
-    first = max((header for _, header, _, _ in good), key=lambda header: shapes[_grid_summary(header)])
+    first = commonest_grid([header for _, header, _, _ in good])
     members = Members(first, [], [], len(paths) == 1 and "member" not in first.dims, paths=paths)
     members.mask = next((mask for _, _, mask, _ in good if mask is not None), None)
     headers = []
-    for (name, path), stem, entry in zip(located, _stems(paths), found, strict=True):
-        fault = entry if isinstance(entry, InputError) else _grid_fault(entry[1], first)
+    for (name, path), stem, entry in zip(located, file_labels(paths), found, strict=True):
+        fault = entry if isinstance(entry, InputError) else grid_fault(entry[1], first)
         if fault:
             members.faults[len(members)] = fault
             members.sources.append(None)
@@ -228,7 +228,7 @@ def _from_files(paths: list[str], need_sigma: bool, keep_going: bool, progress: 
         members.sources += [FileMember(path, layout, index) for index in indices]
         members.names += _names(header, name)
         headers.append(_with_member_axis(header, stem))
-    members.header = headers[0] if len(headers) == 1 else _joined(headers, first, _stems(paths))
+    members.header = headers[0] if len(headers) == 1 else joined_header(headers, first, file_labels(paths))
     return members
 
 
@@ -240,76 +240,3 @@ def _repeat_notices(files: list[tuple[str, list[str]]]) -> None:
             sources.setdefault(notice.removeprefix(f"{source}: "), []).append(source)
     for notice, (first, *others) in sources.items():
         notify(f"{first}{f' and {len(others)} more' if others else ''}: {notice}")
-
-
-def _stems(paths: list[str]) -> list[str]:
-    """Labels from file names, with as much of the path as tells them apart."""
-    stems = [Path(path).stem for path in paths]
-    if len(set(stems)) == len(stems):
-        return stems
-    absolute = [Path(path).absolute() for path in paths]
-    common = os.path.commonpath(absolute)
-    return [str(path.relative_to(common)) for path in absolute]
-
-
-def _grid_summary(header: xr.Dataset) -> tuple[object, ...]:
-    """Enough of a grid to find the commonest, against which the others are checked."""
-    extents = (f"{np.ptp(header.variables[name].values):.4g}" for name in ("target_depth", "y", "x"))
-    return header.attrs["periodic"], *(header.sizes[name] for name in MAP_DIMS), *extents
-
-
-def _grid_fault(header: xr.Dataset, first: xr.Dataset) -> InputError | None:
-    """Tiles may lie anywhere on the Sun, but must agree in all else."""
-    for name in (*MAP_DIMS, "periodic"):
-        if name == "periodic":
-            same = header.attrs[name] == first.attrs[name]
-        else:
-            ours, theirs = header.variables[name].values, first.variables[name].values
-            if ours.shape != theirs.shape or name == "component":
-                same = np.array_equal(ours, theirs)
-            elif name == "target_depth":
-                same = np.abs(ours - theirs).max() <= axes.DEPTH_TOLERANCE
-            else:
-                same = abs(np.ptp(ours) - np.ptp(theirs)) <= 0.02 * axes.spacing(theirs)
-        if not same:
-            return InputError(
-                header.encoding["source"],
-                f"its grid differs in {name} from that of {first.encoding['source']}",
-                "Members must share one grid: run these files apart, or resample them.",
-            )
-    return None
-
-
-def _joined(headers: list[xr.Dataset], first: xr.Dataset, stems: list[str]) -> xr.Dataset:
-    """One header for the members of many files. What a file lacks becomes NaN, or empty text."""
-    counts = [header.sizes["member"] for header in headers]
-    own = [header.variables["member"].values for header in headers]
-    labels = np.concatenate(own) if len({o.dtype.kind for o in own}) == 1 else np.array([])
-    if np.unique(labels).size < sum(counts):
-        labels = np.array(
-            [s if str(m) == s else f"{s}/{m}" for s, values in zip(stems, own, strict=True) for m in values]
-        )
-    joined = first.drop_vars([n for n in first.variables if n not in MAP_DIMS]).assign_coords(member=labels)
-    tables = [dict(header.variables) for header in headers]
-    for name in "yx":
-        starts = [float(t[name].values[0]) if name in t else np.nan for t in tables]
-        if np.nanmax(starts) - np.nanmin(starts) > 0.02 * axes.spacing(first[name].values):
-            notify(f"The files start at different {name}; the result has the first one's, and {name}_offset.")
-            for table, start in zip(tables, starts, strict=True):
-                table[f"{name}_offset"] = xr.Variable((), start - first[name].values[0], {"units": "Mm"})
-    for key in dict.fromkeys(n for table in tables for n in table if n not in (*MAP_DIMS, "member")):
-        model = next(table[key] for table in tables if key in table)
-        dims = tuple(d for d in model.dims if d != "member")
-        blank: Any = {"M": np.datetime64("NaT", "ns"), "U": "", "O": "", "S": b""}.get(
-            model.dtype.kind, np.nan
-        )
-        parts = [
-            np.broadcast_to(
-                table[key].values if key in table else blank, (n, *(model.sizes[d] for d in dims))
-            )
-            for table, n in zip(tables, counts, strict=True)
-        ]
-        if len({part.dtype.kind in "biuf" for part in parts}) > 1:
-            parts = [part.astype(str) for part in parts]
-        joined[key] = (("member", *dims), np.concatenate(parts), model.attrs)
-    return joined.set_coords([name for name in joined.data_vars if name != "sigma"])

@@ -24,6 +24,7 @@ def tiles(tmp_path):
     [
         "member,x [Mm],y [Mm]\ntile0,60.9,40.3\ntile1,530.2,95\n",
         "# my cells\nfile  y_km  x_km  note\ntile1.nc 95000 530200 1\ntile0.nc 40300 60900 2\n",
+        "member,x [Mm],y [Mm],note\ntile0,60.9,40.3,big\ntile1,530.2,95,small\n",
         "x (Mm);y (Mm);source\r\n60,9;40,3;tile0\r\n530,2;95;tile1\r\n",
     ],
 )

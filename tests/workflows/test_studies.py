@@ -25,7 +25,7 @@ def table_of(script, *arguments):
 def test_reproduce_paper(tmp_path):
     daskrecon.save(daskrecon.synthetic_flow((24, 24)), tmp_path / "cube.nc")
     table = table_of("reproduce_paper.py", tmp_path / "cube.nc", "--picture", tmp_path / "paper.png")
-    _, wiener, interpolate, optimal = (float(cell.split(",")[0]) for cell in table["10"])
+    _, wiener, interpolate, optimal = (float(cell.split(",")[0]) for cell in table["10"][:4])
     assert wiener < interpolate < optimal
     assert "zero diagonal" in table
     assert (tmp_path / "paper.png").stat().st_size > 50_000

@@ -1,0 +1,91 @@
+"""Join the headers of many maps files into one list of labelled members."""
+
+import os
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskrecon.errors import InputError, notify
+from daskrecon.schema import axes
+from daskrecon.schema.maps import MAP_DIMS
+
+
+def file_labels(paths: list[str]) -> list[str]:
+    """Labels from file names, with as much of the path as tells them apart."""
+    stems = [Path(path).stem for path in paths]
+    if len(set(stems)) == len(stems):
+        return stems
+    absolute = [Path(path).absolute() for path in paths]
+    common = os.path.commonpath(absolute)
+    return [str(path.relative_to(common)) for path in absolute]
+
+
+def commonest_grid(headers: list[xr.Dataset]) -> xr.Dataset:
+    """The first header on the grid that most of them have, against which the others are checked."""
+
+    def summary(header: xr.Dataset) -> tuple[object, ...]:
+        extents = (f"{np.ptp(header.variables[name].values):.4g}" for name in ("target_depth", "y", "x"))
+        return header.attrs["periodic"], *(header.sizes[name] for name in MAP_DIMS), *extents
+
+    summaries = [summary(header) for header in headers]
+    return headers[summaries.index(Counter(summaries).most_common(1)[0][0])]
+
+
+def grid_fault(header: xr.Dataset, first: xr.Dataset) -> InputError | None:
+    """Tiles may lie anywhere on the Sun, but must agree in all else."""
+    for name in (*MAP_DIMS, "periodic"):
+        if name == "periodic":
+            same = header.attrs[name] == first.attrs[name]
+        else:
+            ours, theirs = header.variables[name].values, first.variables[name].values
+            if ours.shape != theirs.shape or name == "component":
+                same = np.array_equal(ours, theirs)
+            elif name == "target_depth":
+                same = np.abs(ours - theirs).max() <= axes.DEPTH_TOLERANCE
+            else:
+                same = abs(np.ptp(ours) - np.ptp(theirs)) <= 0.02 * axes.spacing(theirs)
+        if not same:
+            return InputError(
+                header.encoding["source"],
+                f"its grid differs in {name} from that of {first.encoding['source']}",
+                "Members must share one grid: run these files apart, or resample them.",
+            )
+    return None
+
+
+def joined_header(headers: list[xr.Dataset], first: xr.Dataset, stems: list[str]) -> xr.Dataset:
+    """One header for the members of many files. What a file lacks becomes NaN, or empty text."""
+    counts = [header.sizes["member"] for header in headers]
+    own = [header.variables["member"].values for header in headers]
+    labels = np.concatenate(own) if len({o.dtype.kind for o in own}) == 1 else np.array([])
+    if np.unique(labels).size < sum(counts):
+        labels = np.array(
+            [s if str(m) == s else f"{s}/{m}" for s, values in zip(stems, own, strict=True) for m in values]
+        )
+    joined = first.drop_vars([n for n in first.variables if n not in MAP_DIMS]).assign_coords(member=labels)
+    tables = [dict(header.variables) for header in headers]
+    for name in "yx":
+        starts = [float(t[name].values[0]) if name in t else np.nan for t in tables]
+        if np.nanmax(starts) - np.nanmin(starts) > 0.02 * axes.spacing(first[name].values):
+            notify(f"The files start at different {name}; the result has the first one's, and {name}_offset.")
+            for table, start in zip(tables, starts, strict=True):
+                table[f"{name}_offset"] = xr.Variable((), start - first[name].values[0], {"units": "Mm"})
+    for key in dict.fromkeys(n for table in tables for n in table if n not in (*MAP_DIMS, "member")):
+        model = next(table[key] for table in tables if key in table)
+        dims = tuple(d for d in model.dims if d != "member")
+        blank: Any = {"M": np.datetime64("NaT", "ns"), "U": "", "O": "", "S": b""}.get(
+            model.dtype.kind, np.nan
+        )
+        parts = [
+            np.broadcast_to(
+                table[key].values if key in table else blank, (n, *(model.sizes[d] for d in dims))
+            )
+            for table, n in zip(tables, counts, strict=True)
+        ]
+        if len({part.dtype.kind in "biuf" for part in parts}) > 1:
+            parts = [part.astype(str) for part in parts]
+        joined[key] = (("member", *dims), np.concatenate(parts), model.attrs)
+    return joined.set_coords([name for name in joined.data_vars if name != "sigma"])
