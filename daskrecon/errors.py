@@ -1,9 +1,12 @@
 """What the user is told: refusals and warnings."""
 
+import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import takewhile
 
 
 class InputError(ValueError):
@@ -39,7 +42,15 @@ def notify(message: str) -> None:
         if message not in notices:
             notices.append(message)
     if not _MUTED.get():
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warnings.warn(message, DataWarning, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    """Point a warning at the user's own line, not at ours."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return 1 + len(
+        list(takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith("daskrecon"), frames))
+    )
 
 
 @contextmanager
