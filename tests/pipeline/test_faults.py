@@ -14,7 +14,7 @@ from distributed import Client
 import daskrecon
 from tests.processes import running_cluster, wait_until
 
-MEMBERS = 40
+MEMBERS = 64
 
 
 @pytest.fixture(scope="module")
@@ -131,9 +131,14 @@ def test_a_lost_scheduler_is_reported_and_the_run_resumes(inputs, undisturbed, t
 
 
 def test_ctrl_c_stops_the_work_on_the_cluster(inputs, tmp_path):
+    def as_on_a_terminal():
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # A shell's background jobs inherit an ignored SIGINT.
+
     with (
         running_cluster(tmp_path) as cluster,
-        started(inputs, tmp_path / "out.zarr", "--scheduler", cluster.address) as run,
+        started(
+            inputs, tmp_path / "out.zarr", "--scheduler", cluster.address, preexec_fn=as_on_a_terminal
+        ) as run,
     ):
         wait_for_members(run, tmp_path / "out.zarr")
         run.send_signal(signal.SIGINT)
