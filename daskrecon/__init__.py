@@ -22,6 +22,7 @@ _HOMES = {
     "gain": "campaign.inspection",
     "gaussian_kernels": "synthetic.kernels",
     "invert_to_maps": "campaign.remapping",
+    "measure": "campaign.measuring",
     "reconstruct": "campaign.lazy",
     "run_campaign": "campaign.run",
     "save": "io.save",

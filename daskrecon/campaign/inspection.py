@@ -11,10 +11,9 @@ from daskrecon.campaign.batches import lazy_solver
 from daskrecon.campaign.layout import layout_of
 from daskrecon.campaign.lazy import lazy_plan
 from daskrecon.campaign.members import MapsInput, find_members, opaque
-from daskrecon.campaign.plan import Input, Inputs, Plan
+from daskrecon.campaign.plan import Input, Inputs, Plan, read_forward
 from daskrecon.campaign.provenance import input_digests
 from daskrecon.errors import InputError
-from daskrecon.io.datasets import opened
 from daskrecon.numerics.arrays import Array, centred
 from daskrecon.numerics.forward import Forward
 from daskrecon.pipeline import matrices, steps
@@ -22,12 +21,14 @@ from daskrecon.pipeline.solvers import Solver
 from daskrecon.pipeline.wavevectors import labelled, wavevectors
 from daskrecon.schema import axes
 from daskrecon.schema.channels import label_dims, window_of
-from daskrecon.schema.kernels import KERNEL_ATTRIBUTES, kernels_or_operator
+from daskrecon.schema.kernels import KERNEL_ATTRIBUTES
 from daskrecon.schema.settings import Settings
 from daskrecon.schema.stamp import stamp
 
 
-def transfer_matrix(maps: MapsInput, kernels: Input, *, chunks: dict[str, int] | None = None) -> xr.DataArray:
+def transfer_matrix(
+    maps: MapsInput, kernels: Input | None = None, *, chunks: dict[str, int] | None = None
+) -> xr.DataArray:
     """The forward model A(k) on the wavevectors of `maps`, lazy and chunked over them.
 
     With ṽ the discrete Fourier transform of a flow on the kernels' depths, that of the maps is the
@@ -37,9 +38,8 @@ def transfer_matrix(maps: MapsInput, kernels: Input, *, chunks: dict[str, int] |
     -----
     ``A(k) = Σ_s K(s) exp(+i k·s) dx dy dz``. It is dimensionless, and holds the cells' thickness.
     """
-    header = find_members(maps, need_sigma=False).header
-    with opened(kernels) as raw:
-        forward = kernels_or_operator(raw, header).forward()
+    members = find_members(maps, need_sigma=False)
+    header, forward = members.header, read_forward(kernels, members)[0]
     grid, steps_in_k, node = window_of(header), _chunks(Settings(chunks=chunks)), labelled(opaque(forward))
     half = steps.transfer_matrix(wavevectors(grid, np.inf, steps_in_k), node, forward)
     coords = {**_labels(header), "flow_component": axes.COMPONENTS, "depth": forward.basis.depth}
@@ -50,7 +50,7 @@ def transfer_matrix(maps: MapsInput, kernels: Input, *, chunks: dict[str, int] |
 
 def gain(
     maps: MapsInput,
-    kernels: Input,
+    kernels: Input | None = None,
     *,
     noise: MapsInput | None = None,
     spectra: Input | None = None,
@@ -78,7 +78,7 @@ def gain(
 
 def averaging_kernels(
     maps: MapsInput,
-    kernels: Input,
+    kernels: Input | None = None,
     *,
     depths: ArrayLike,
     noise: MapsInput | None = None,

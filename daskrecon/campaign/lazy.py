@@ -29,7 +29,7 @@ from daskrecon.schema.settings import Settings
 
 def reconstruct(
     maps: MapsInput,
-    kernels: Input,
+    kernels: Input | None = None,
     *,
     method: str = "optimal",
     noise: MapsInput | None = None,
@@ -38,7 +38,7 @@ def reconstruct(
     prior: Input | None = None,
     model: Input | None = None,
     axisymmetric: bool = False,
-    kernel_error: float = 0.0,
+    kernel_error: float | None = None,
     depths: ArrayLike | None = None,
     realisations: int = 32,
     seed: int = 0,
@@ -59,6 +59,7 @@ def reconstruct(
     ----------
     maps, kernels
         Datasets or paths, as in ``docs/formats.md``. `maps` may also be a pattern or a list of paths.
+        Travel times that say how they were measured, as those of `measure` do, need no `kernels` or `noise`.
     method
         ``optimal``, ``wiener``, ``regularised``, ``cutoff``, ``lstsq``, ``rls``, ``sola`` or ``interpolate``.
     noise
@@ -79,6 +80,7 @@ def reconstruct(
         radius, and the result has the cell's profiles in radius and depth, and its peak flows.
     kernel_error
         The share, from 0 to 1, by which the kernels may be wrong. The cube and `error` allow for it.
+        By default it is 0 for `kernels` that are given, and else the share that the travel times state.
     depths
         The depths of the result, in Mm. By default the multiples of 0.2 Mm within the kernels' range.
     realisations, seed
@@ -177,7 +179,7 @@ def result_of(plan: Plan, digests: dict[str, str], notices: list[str]) -> xr.Dat
 
 def fit_prior(
     maps: MapsInput,
-    kernels: Input,
+    kernels: Input | None = None,
     *,
     noise: MapsInput | None = None,
     spectra: Input | None = None,

@@ -120,6 +120,11 @@ class Members:
         return replace(self, faults=faults)
 
     @property
+    def source(self) -> str:
+        """What to call them all in a message."""
+        return str(self.header.encoding.get("source", self.names[0]))
+
+    @property
     def good(self) -> list[int]:
         return [index for index in range(len(self)) if index not in self.faults]
 
@@ -244,7 +249,7 @@ def _from_files(paths: list[str], need_sigma: bool, keep_going: bool, progress: 
     good = [entry for entry in found if not isinstance(entry, InputError)]
     if len(good) < len(found) and not (keep_going and good):
         raise next(entry for entry in found if isinstance(entry, InputError))
-    _repeat_notices([(file.layout.source, notices) for file, _, _, notices in good])
+    repeat_notices([(file.layout.source, notices) for file, _, _, notices in good])
 
     first = commonest_grid([header for _, header, _, _ in good])
     sources: list[Any] = []
@@ -277,7 +282,7 @@ def _in_order_of(first: xr.Dataset, file: FileMember, header: xr.Dataset) -> tup
     return replace(file, layout=layout), header.isel(channel=places)
 
 
-def _repeat_notices(files: list[tuple[str, list[str]]]) -> None:
+def repeat_notices(files: list[tuple[str, list[str]]]) -> None:
     """Say each thing once, however many files it holds for."""
     sources: dict[str, list[str]] = {}
     for source, notices in files:

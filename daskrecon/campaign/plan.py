@@ -33,11 +33,13 @@ from daskrecon.schema import axes
 from daskrecon.schema.channels import channels_of, window_of
 from daskrecon.schema.density import standard_density
 from daskrecon.schema.kernels import kernels_or_operator
+from daskrecon.schema.measurement import description_of, is_described
 from daskrecon.schema.models import standard_models
 from daskrecon.schema.noise import check_scale, has_covariance, standard_noise
 from daskrecon.schema.prior import standard_prior
 from daskrecon.schema.settings import Settings
 from daskrecon.schema.spectra import standard_spectra
+from daskrecon.waves.sensitivity import forward_of, noise_of
 
 Input = xr.Dataset | PathLike
 
@@ -46,7 +48,7 @@ Input = xr.Dataset | PathLike
 class Inputs:
     """What the user gave besides the data, as datasets or paths."""
 
-    kernels: Input
+    kernels: Input | None = None
     noise: MapsInput | None = None
     spectra: Input | None = None
     density: Input | None = None
@@ -90,10 +92,12 @@ def make_plan(
     """Every member is read once; with `stay_lazy`, lazy arrays only if they must be."""
     header, method = members.header, METHODS[settings.method]
     _check_choices(members, inputs, settings)
-    with opened(inputs.kernels) as raw:
-        kernels = kernels_or_operator(raw, header)
-        forward = kernels.forward(noisy=method.hides_rounding, threads=local_threads())
-    if assumed := bool(kernels.header.attrs["assumed_kernels"]):
+    forward, assumed = read_forward(inputs.kernels, members, noisy=method.hides_rounding)
+    if settings.kernel_error is None:
+        own = inputs.kernels is None and method.uses_prior
+        share = description_of(header, members.source).kernel_error if own else 0.0
+        settings = replace(settings, kernel_error=share)
+    if assumed:
         notify(
             "The kernels are assumed Gaussians: depths, amplitudes and errors are only as good as that guess."
         )
@@ -126,7 +130,7 @@ def make_plan(
         prior=None,
         method=method,
         parameters=settings.with_defaults(),
-        kernel_error=float(settings.kernel_error),
+        kernel_error=float(settings.kernel_error or 0),
         assumed_kernels=assumed,
         centre=_centre(members) if settings.axisymmetric else None,
         models=models.data if models else None,
@@ -143,6 +147,17 @@ def make_plan(
         progress,
         stay_lazy,
     )
+
+
+def read_forward(kernels: Input | None, members: Members, *, noisy: bool = False) -> tuple[Forward, bool]:
+    """The `kernels`, or else those that the data describe; and whether they are only assumed."""
+    if kernels is None:
+        return forward_of(description_of(members.header, members.source)), False
+    with opened(kernels) as raw:
+        checked = kernels_or_operator(raw, members.header)
+        return checked.forward(noisy=noisy, threads=local_threads()), bool(
+            checked.header.attrs["assumed_kernels"]
+        )
 
 
 def _check_choices(members: Members, inputs: Inputs, settings: Settings) -> None:
@@ -223,6 +238,8 @@ def _noise(
     elif _carry_one_covariance(members):
         read, source = noise_reader(members, members.good[0], header, box), members.names[members.good[0]]
         noise = read() if read else None
+    elif is_described(header) and spectra is None and not members.has_noise(members.good[0]):
+        noise, source = noise_of(description_of(header, members.source), (box.dy, box.dx)), members.source
     listed = describe_members(members, box, noise, own_noise=noise is None)
     if noise is not None:
         check_scale(noise, np.array([listed[index].sigma for index in members.good]), header, source)

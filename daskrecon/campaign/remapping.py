@@ -27,7 +27,7 @@ from daskrecon.schema.stamp import stamp
 
 def invert_to_maps(
     data: MapsInput,
-    kernels: Input,
+    kernels: Input | None = None,
     *,
     depths: ArrayLike,
     method: str = "sola",

@@ -37,7 +37,7 @@ from daskrecon.schema.settings import Settings
 
 def run_campaign(
     maps: MapsInput,
-    kernels: Input,
+    kernels: Input | None,
     output: PathLike,
     *,
     noise: MapsInput | None = None,
@@ -60,6 +60,8 @@ def run_campaign(
 
     Parameters
     ----------
+    kernels
+        None for travel times that say how they were measured.
     output
         A NetCDF file, which this process writes, or a ``.zarr`` store, which the workers write. It
         appears only once it is whole; until then the run lives in ``OUTPUT.partial``.
@@ -120,7 +122,7 @@ def run_campaign(
     return open_dataset(output)
 
 
-def check_first_file(maps: list[str], kernels: Input, **options: Any) -> None:
+def check_first_file(maps: list[str], kernels: Input | None, **options: Any) -> None:
     """Catch a slip in the arguments without a cluster, which may take hours to come out of the queue."""
     inputs = Inputs(
         kernels, *(options.pop(role, None) for role in ("noise", "spectra", "density", "prior", "model"))

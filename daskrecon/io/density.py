@@ -16,7 +16,7 @@ def read_density(density: xr.Dataset | xr.DataArray | PathLike) -> xr.Dataset:
     if isinstance(density, xr.DataArray):
         return as_dataset(density, "density", "density")
     if isinstance(density, str) and density.lower() == MODEL_S:
-        with resources.as_file(resources.files("daskrecon.io") / "data" / "model_s_density.csv") as path:
+        with resources.as_file(resources.files("daskrecon.io") / "data" / "model_s.csv") as path:
             table = read_density_table(path)
         table.encoding["source"] = MODEL_S
         return table

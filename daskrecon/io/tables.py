@@ -117,10 +117,20 @@ def _indexed(table: xr.Dataset, column: str, name: str) -> xr.Dataset:
     return indexed
 
 
+_STRATIFICATION = [Column("depth", (*axes.DEPTH_NAMES, *RADII)), Column("density", ("rho", "ρ", "dens"))]
+
+
 def read_density_table(path: PathLike) -> xr.Dataset:
     """``density`` on the vertical coordinate that the header names, or on ``depth``; values as written."""
-    columns = [Column("depth", (*axes.DEPTH_NAMES, *RADII)), Column("density", ("rho", "ρ", "dens"))]
-    table = read_table(path, columns, bare=[("depth", "density")])
+    table = read_table(path, _STRATIFICATION, bare=[("depth", "density")])
+    return _indexed(table, "depth", table["depth"].attrs["heading"])
+
+
+def read_solar_model_table(path: PathLike) -> xr.Dataset:
+    """As `read_density_table`, with ``sound_speed`` and ``gravity``."""
+    table = read_table(
+        path, [*_STRATIFICATION, Column("sound_speed", ("c", "cs")), Column("gravity", ("g",))]
+    )
     return _indexed(table, "depth", table["depth"].attrs["heading"])
 
 

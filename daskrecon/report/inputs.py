@@ -61,7 +61,7 @@ def input_kernel(
 
 def input_spectrum(
     maps: MapsInput,
-    kernels: Input,
+    kernels: Input | None = None,
     *,
     noise: MapsInput | None = None,
     spectra: Input | None = None,

@@ -23,29 +23,36 @@ def _below_radius(data: xr.Dataset, name: str, source: object) -> NDArray[np.flo
     return depth
 
 
-def density_table(data: xr.Dataset | xr.DataArray) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Ascending depths in Mm, and the density there in the file's own unit."""
-    raw = axes.as_dataset(data, "density", "density")
-    source = axes.source_of(raw, "density")
-    name = axes.find(raw.variables, "density", "rho")
-    if not name or raw.variables[name].ndim != 1:
-        raise InputError(source, "there is no variable density(depth)", "Give one, or use 'model-s'.")
+def vertical_order(
+    raw: xr.Dataset, name: str | None, source: str
+) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    """The depths in Mm of the variable `name`, ascending and each once, and their places in it."""
+    missing = InputError(source, "there is no variable density(depth)", "Give one, or use 'model-s'.")
+    if name not in raw.variables or raw.variables[name].ndim != 1:
+        raise missing
     along = [key for key, variable in raw.variables.items() if variable.dims == raw.variables[name].dims]
     vertical = axes.find(along, *axes.DEPTH_NAMES, *RADII) or str(raw.variables[name].dims[0])
     if vertical.lower() not in (*axes.DEPTH_NAMES, *RADII):
-        raise InputError(source, "there is no variable density(depth)", "Give one, or use 'model-s'.")
+        raise missing
     depth = (_below_radius if vertical.lower() in RADII else axes.depths)(raw, vertical, source)
-    density = axes.small_values(raw.variables[name], name, source)
+    return np.unique(depth, return_index=True)  # Rounded radii may repeat.
+
+
+def density_table(data: xr.Dataset | xr.DataArray) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Ascending depths in Mm, and the density there in the file's own unit."""
+    raw = axes.as_dataset(data, "density", "density")
+    source, name = axes.source_of(raw, "density"), axes.find(raw.variables, "density", "rho")
+    depth, order = vertical_order(raw, name, source)
+    density = axes.small_values(raw.variables[name], "density", source)
     if depth.size < 2 or not (np.isfinite(density) & (density > 0)).all():
         raise InputError(
             source, "the density must be positive, at two depths or more", "Give it, not its logarithm."
         )
-    order = np.unique(depth, return_index=True)[1]  # Rounded radii may repeat.
     if density[order[-1]] < density[order[0]]:
         raise InputError(
             source, "the density falls with depth", "Depth is positive downward; is this a height?"
         )
-    return depth[order], density[order]
+    return depth, density[order]
 
 
 def standard_density(data: xr.Dataset | xr.DataArray, depths: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.errors import InputError, notify
-from daskrecon.schema import axes
+from daskrecon.schema import axes, measurement
 from daskrecon.schema.channels import label_dims
 from daskrecon.schema.stamp import writable
 
@@ -66,6 +66,14 @@ def grid_fault(header: xr.Dataset, first: xr.Dataset) -> InputError | None:
                 f"its grid differs in {name} from that of {first.encoding['source']}",
                 "Members must share one grid: run these files apart, or resample them.",
             )
+    if header.attrs.get(measurement.NAME) != first.attrs.get(measurement.NAME) and (
+        measurement.recipe(header) != measurement.recipe(first)
+    ):
+        return InputError(
+            header.encoding["source"],
+            f"its times were measured in another way than those of {first.encoding['source']}",
+            "Members must share their kernels: run these files apart, or measure them alike.",
+        )
     return None
 
 

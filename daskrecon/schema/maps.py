@@ -30,7 +30,7 @@ __all__ = [
     "standard_maps",
 ]
 
-_CARRIED_ATTRIBUTES = ("assumed_kernels",)
+_CARRIED_ATTRIBUTES = ("assumed_kernels", "measurement")
 
 
 def inspect_maps(raw: xr.Dataset, *, need_sigma: bool = True) -> tuple[MapsLayout, xr.Dataset]:

@@ -28,7 +28,7 @@ class Settings:
     fit: str = "shared"
     chunks: dict[str, int] | None = None
     axisymmetric: bool = False
-    kernel_error: float = 0.0
+    kernel_error: float | None = None
     compress: float = 0.0
     parameters: dict[str, Any] = field(default_factory=dict)  # the method's own options
 
@@ -52,8 +52,8 @@ class Settings:
             if name not in ("k_y", "k_x"):
                 raise InputError("chunks", f"{name!r} is not a wavevector axis", "Use k_y and k_x.")
             _check_count(f"chunks[{name!r}]", size, 1, 2**31)
-        for name in ("kernel_error", "compress"):
-            if not (isinstance(share := getattr(self, name), Real) and 0 <= float(share) <= 1):
+        for name, share in (("kernel_error", self.kernel_error or 0), ("compress", self.compress)):
+            if not (isinstance(share, Real) and 0 <= float(share) <= 1):
                 raise InputError(
                     f"`{name}`", f"{share!r} is out of range", "Give a share from 0 to 1, such as 0.05."
                 )

@@ -2,9 +2,10 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from threading import RLock
 from typing import Any
 
 import numpy as np
@@ -31,21 +32,25 @@ _AXIS_TYPES = {
     "member": r"member|time|utc|tai",
 }
 _CUT_SHORT = r"(?is).*(truncated|validating header|END card)"
+_WARNINGS = RLock()  # Their filters belong to the whole process.
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[Any]:
+def _quietly(path: str) -> Iterator[Any]:
     fits = optional_module("astropy.io.fits", "fits", path)
-    with warnings.catch_warnings():
+    with _WARNINGS, warnings.catch_warnings():
         # Real headers break many small rules. But astropy also only warns as it drops a damaged extension.
         warnings.filterwarnings("ignore", module="astropy")
         warnings.filterwarnings("ignore", category=fits.verify.VerifyWarning)
         warnings.filterwarnings("error", _CUT_SHORT)
-        with (
-            unpacked(path) as file,  # Given a name, astropy would fetch one that looks like a URL.
-            fits.open(file, memmap=False, do_not_scale_image_data=True, lazy_load_hdus=False) as units,
-        ):
-            yield units
+        yield partial(fits.open, memmap=False, do_not_scale_image_data=True, lazy_load_hdus=False)
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[Any]:
+    # Given a name, astropy would fetch one that looks like a URL.
+    with _quietly(path) as open_fits, unpacked(path) as file, open_fits(file) as units:
+        yield units
 
 
 def read_fits(path: str) -> Contents:
@@ -67,6 +72,7 @@ def read_fits(path: str) -> Contents:
             array.attrs = {"units": _units(keys, comments), "telescope": str(keys.get("TELESCOP", ""))}
             _describe_axes(array, World(path, keys, comments, array.shape[::-1]), units)
             _describe_observation(array, keys, comments)
+            array.keywords, array.in_parts = keys, partial(_in_parts, path, index, dtype, keys.get("BLANK"))
             arrays.append(array)
     attrs = {
         ours: primary[key]
@@ -94,13 +100,26 @@ def _units(keys: dict[str, Any], comments: dict[str, str]) -> str:
 
 
 def _load(path: str, index: int, dtype: np.dtype[Any], blank: Any) -> NDArray[Any]:
-    """Scaled here, because astropy overlooks BLANK in unsigned and in floating-point images."""
     with _opened(path) as units:
-        keys = _keywords(units[index].header)
-        stored = units[index].data
+        return _scaled(units[index].data, _keywords(units[index].header), dtype, blank)
+
+
+@contextmanager
+def _in_parts(path: str, index: int, dtype: np.dtype[Any], blank: Any) -> Iterator[Callable[[Any], Any]]:
+    with unpacked(path) as file:
+        with _quietly(path) as open_fits:
+            units = open_fits(file)
+            keys = _keywords(units[index].header)
+        with units:
+            yield lambda place: _scaled(units[index].section[place], keys, dtype, blank)
+
+
+def _scaled(stored: NDArray[Any], keys: dict[str, Any], dtype: np.dtype[Any], blank: Any) -> NDArray[Any]:
+    """Scaled here, because astropy overlooks BLANK in unsigned and in floating-point images."""
     values = stored.astype(dtype)
-    values *= float(keys.get("BSCALE", 1))
-    values += float(keys.get("BZERO", 0))
+    if keys.keys() & {"BSCALE", "BZERO"}:
+        values *= float(keys.get("BSCALE", 1))
+        values += float(keys.get("BZERO", 0))
     if blank is not None:
         # A mark that the stored type cannot hold, such as 65535, is that of the unsigned value.
         scaled = stored.dtype.kind in "iu" and float(blank) > np.iinfo(stored.dtype).max

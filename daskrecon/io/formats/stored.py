@@ -29,6 +29,8 @@ class Stored:
     coords: dict[int, xr.DataArray] = field(default_factory=dict)
     unusable: dict[int, str] = field(default_factory=dict)  # why the header's coordinate is not in `coords`
     scalars: dict[str, xr.Variable] = field(default_factory=dict)  # when and where it was observed
+    keywords: dict[str, Any] = field(default_factory=dict)  # of a FITS header
+    in_parts: Callable[[], Any] | None = None  # a context that gives a reader of slices
 
     @property
     def size(self) -> int:

@@ -1,0 +1,115 @@
+"""Doppler cubes from files or xarray, as a list of members that are alike."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import dask.tokenize
+import numpy as np
+import xarray as xr
+
+from daskrecon.campaign.members import repeat_notices, version_of
+from daskrecon.campaign.progress import Progress
+from daskrecon.errors import InputError, collect_notices
+from daskrecon.io.cubes import Cube, CubeInput, cube_name, inspect_cube
+from daskrecon.io.files import files_of
+from daskrecon.io.paths import expand
+from daskrecon.schema.joining import file_labels
+
+
+@dataclass(frozen=True)
+class Cubes:
+    labels: list[Any]
+    inputs: list[CubeInput]
+    good: dict[int, Cube]  # by position
+    faults: dict[int, InputError]
+    keep_going: bool
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def single(self) -> bool:
+        return len(self) == 1
+
+    @property
+    def first(self) -> Cube:
+        return self.good[min(self.good)]
+
+    @property
+    def paths(self) -> list[str]:
+        return [cube for cube in self.inputs if isinstance(cube, str)]
+
+    def rejecting(self, faults: dict[int, InputError]) -> Self:
+        """With more bad cubes. It raises the first fault, unless the run is to keep going and can."""
+        faults = faults | self.faults
+        if faults and (not self.keep_going or len(faults) == len(self)):
+            raise faults[min(faults)]
+        return replace(
+            self, good={i: cube for i, cube in self.good.items() if i not in faults}, faults=faults
+        )
+
+    def fingerprint(self) -> str:
+        """It changes with a file's name, size or time. Hashing the files would take as long as measuring them."""
+        versions = [
+            [version_of(file) for file in files_of(cube) if file.exists()] if isinstance(cube, str) else cube
+            for cube in self.inputs
+        ]
+        return dask.tokenize.tokenize(self.labels, versions)
+
+
+def find_cubes(
+    cubes: CubeInput | Sequence[CubeInput], options: dict[str, Any], keep_going: bool, progress: Progress
+) -> Cubes:
+    """Check the headers of `cubes`. An xarray object with a ``member`` dimension is several."""
+    inputs: list[CubeInput] = []
+    labels: list[Any] = []
+    for given in [cubes] if isinstance(cubes, xr.Dataset | xr.DataArray | str | os.PathLike) else cubes:
+        if not isinstance(given, xr.Dataset | xr.DataArray):
+            inputs += expand(given)
+        elif "member" in given.dims:
+            inputs += [given.isel(member=m) for m in range(given.sizes["member"])]
+            labels += list(given["member"].values)
+        else:
+            inputs.append(given)
+    if not inputs:
+        raise InputError("cubes", "there are none", "Give at least one.")
+    paths = [cube for cube in inputs if isinstance(cube, str)]
+    labels = file_labels(paths) if len(paths) == len(inputs) else labels
+    labels = labels if len(set(labels)) == len(inputs) else list(range(len(inputs)))
+
+    good, faults, notices = {}, {}, []
+    inspect = partial(inspect_cube, **options)
+    for index, cube in enumerate(inputs):
+        try:
+            with collect_notices(muted=True) as said:
+                good[index] = inspect(cube, cube_name(cube, index))
+            notices.append((good[index].source, said))
+        except InputError as fault:
+            faults[index] = fault
+        progress("checking cubes", index + 1, len(inputs))
+    found = Cubes(labels, inputs, good, {}, keep_going).rejecting(faults)
+    repeat_notices(notices)
+
+    sizes = {index: _size(cube) for index, cube in good.items()}
+    usual = Counter(sizes.values()).most_common(1)[0][0]
+    model = next(good[index] for index in good if sizes[index] == usual)
+    remedy = "Cubes that are measured together must be alike: measure these apart."
+    return found.rejecting(
+        {
+            index: InputError(cube.source, f"it has {sizes[index]}, and {model.source} has {usual}", remedy)
+            for index, cube in good.items()
+            if sizes[index] != usual
+        }
+    )
+
+
+def _size(cube: Cube) -> str:
+    tile, corner = cube.tile, np.round([cube.x.min(), cube.y.min()]) + 0
+    return (
+        f"{len(cube.frames)} frames at {cube.cadence:.4g} s, of {tile.nx} x {tile.ny} pixels of "
+        f"{tile.dx:.4g} x {tile.dy:.4g} Mm from ({corner[0]:g}, {corner[1]:g}) Mm"
+    )

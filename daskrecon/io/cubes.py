@@ -1,0 +1,234 @@
+"""Tracked Doppler cubes from FITS, NetCDF, Zarr or xarray: described at once, and read a few frames at a time."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from daskrecon.errors import InputError, notify
+from daskrecon.io.datasets import PathLike, opened
+from daskrecon.io.files import first_bytes, reading
+from daskrecon.io.formats.fits import read_fits
+from daskrecon.io.formats.wcs import World
+from daskrecon.io.groups import engine_for
+from daskrecon.io.netcdf4 import NETCDF_LOCK
+from daskrecon.io.tiles import place_in_header
+from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.grid import Grid
+from daskrecon.schema import axes, sphere
+from daskrecon.schema.dates import parse_date
+from daskrecon.schema.units import DEGREE, SPEED, unit_factor, unit_text
+
+CubeInput = xr.Dataset | xr.DataArray | PathLike
+Reader = Callable[[], AbstractContextManager[Callable[[slice], Array]]]
+
+HALVES = ("first", "second")
+PLACE = ("latitude", "longitude", "central_meridian_distance", "angle_from_disc_centre")
+_NAMES = {"time": ("time", "t", "frame"), "y": ("y", *sphere.LATITUDES), "x": ("x", *sphere.LONGITUDES)}
+_VALUES_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Cube:
+    """A cube's description, small enough to travel in a graph unless its values are in memory."""
+
+    source: str
+    reader: Reader  # of frames (time, y, x), by their slice
+    frames: range
+    cadence: float  # s
+    y: Array  # Mm from the reference pixel, as stored
+    x: Array
+    factor: float  # to m s⁻¹
+    start: np.datetime64 | None  # of the file's first frame
+    place: dict[str, float]  # those of PLACE that are known, in degrees
+
+    @property
+    def tile(self) -> Grid:
+        return Grid(self.y.size, self.x.size, abs(axes.spacing(self.y)), abs(axes.spacing(self.x)))
+
+    @property
+    def duration(self) -> float:
+        return len(self.frames) * self.cadence
+
+    @property
+    def middle(self) -> np.datetime64 | None:
+        elapsed = self.cadence * (self.frames[0] + self.frames[-1]) / 2
+        return None if self.start is None else self.start + np.timedelta64(round(1e3 * elapsed), "ms")
+
+    def blocks(self) -> Iterator[Array]:
+        """All frames in turn, a few at a time, in m s⁻¹ and with y and x ascending."""
+        step = max(_VALUES_AT_ONCE // (self.y.size * self.x.size), 1)
+        with reading(self.source), self.reader() as read:
+            for first in self.frames[::step]:
+                block = np.asarray(read(slice(first, min(first + step, self.frames.stop))), np.float32)
+                block = block[:, axes.ascending(self.y), axes.ascending(self.x)]
+                yield block if self.factor == 1 else block * np.float32(self.factor)
+
+
+def inspect_cube(
+    cube: CubeInput,
+    name: str,
+    *,
+    cadence: float | None = None,
+    pixel: float | None = None,
+    half: str | None = None,
+) -> Cube:
+    """A `cadence` in s or a `pixel` in Mm replaces the cube's own."""
+    if isinstance(cube, xr.Dataset | xr.DataArray):
+        array = _doppler(axes.as_dataset(cube, "velocity", name), name)
+        return _described(array, partial(_in_array, array.variable), name, cadence, pixel, half)
+    path = str(Path(cube).absolute())
+    if engine_for(cube):
+        with opened(cube) as raw:
+            return _described(_doppler(raw, name), partial(_in_file, path), name, cadence, pixel, half)
+    if not first_bytes(cube, 6).startswith(b"SIMPLE"):
+        raise InputError(name, "it is not a FITS, NetCDF or Zarr file", "Save the cube as one of those.")
+    with reading(name):
+        return _described(*_from_fits(path, name), name, cadence, pixel, half)
+
+
+def _doppler(raw: xr.Dataset, source: str) -> xr.DataArray:
+    """The cube in a dataset, as (time, y, x) under its own names."""
+    cubes = [name for name, variable in raw.data_vars.items() if variable.squeeze().ndim == 3]
+    name = axes.find(cubes, "doppler", "dopplergram", "velocity") or (cubes[0] if len(cubes) == 1 else None)
+    array = raw[name].squeeze() if name is not None else xr.DataArray()
+    dims = [axes.find(array.dims, *names) for names in _NAMES.values()]
+    if None in dims:
+        held = ", ".join(
+            f"{name}({', '.join(map(str, v.dims))})" for name, v in list(raw.data_vars.items())[:4]
+        )
+        raise InputError(
+            source, f"it holds no one Doppler cube, but {held or 'nothing'}", "Give doppler(time, y, x)."
+        )
+    scalars = {name: raw[name].variable for name in PLACE if name in raw and raw[name].ndim == 0}
+    return array.transpose(*dims).assign_coords(scalars)
+
+
+@contextmanager
+def _in_array(variable: xr.Variable) -> Iterator[Callable[[slice], Array]]:
+    yield lambda some: variable[some].compute(scheduler="synchronous").values
+
+
+@contextmanager
+def _in_file(path: str) -> Iterator[Callable[[slice], Array]]:
+    with opened(path) as raw:
+        variable = _doppler(raw, path).variable
+
+        def read(some: slice) -> Array:
+            with NETCDF_LOCK:
+                return variable[some].values
+
+        yield read
+
+
+def _from_fits(path: str, source: str) -> tuple[xr.DataArray, Reader]:
+    """The header as a labelled array without values. Time is the last FITS axis."""
+    stored = next((array for array in read_fits(path).arrays if len(array.shape) == 3), None)
+    if stored is None or stored.in_parts is None:
+        raise InputError(source, "it holds no image with three axes", "Give a cube of x, y and time.")
+    keys, coords = stored.keywords, {}
+    if stored.dims.get(1, "y") != "y" or stored.dims.get(2, "x") != "x":
+        fault = f"its first two axes are {keys.get('CTYPE1')} and {keys.get('CTYPE2')}"
+        raise InputError(source, fault, "Store x along NAXIS1, y along NAXIS2 and time along NAXIS3.")
+    for axis, dim in ((1, "y"), (2, "x")):
+        if axis in stored.unusable:
+            raise InputError(source, stored.unusable[axis], "Track and remap the images onto the Sun first.")
+        if axis in stored.coords and stored.coords[axis].attrs["units"]:
+            values = stored.coords[axis].values
+            centre = 0 if stored.coords[axis].attrs["centred"] else values[values.size // 2]
+            coords[dim] = xr.Variable(dim, values - centre, {"units": stored.coords[axis].attrs["units"]})
+        elif "MAPSCALE" in keys:
+            pixels = np.arange(1, stored.shape[axis] + 1) - keys.get(
+                f"CRPIX{3 - axis}", (stored.shape[axis] + 1) / 2
+            )
+            coords[dim] = xr.Variable(dim, pixels * float(keys["MAPSCALE"]) * DEGREE, {"units": "Mm"})
+
+    world, step = World(source, keys, {}, stored.shape[::-1]), None
+    if world.has_step(3) and (world.units(3) or world.kind(3).upper() in ("TIME", "UTC", "TAI")):
+        step = world.matrix[2, 2] * unit_factor(world.units(3) or "s", "s", "CUNIT3", source)
+    step = step or next((keys[key] for key in ("CADENCE", "T_STEP", "TRECSTEP") if key in keys), None)
+    if isinstance(step, int | float):
+        seconds = step * np.arange(stored.shape[0])
+        coords["time"] = xr.Variable("time", seconds, {"units": "s"})
+        for key, elapsed in (("T_START", 0), ("DATE-BEG", 0), ("MIDTIME", seconds[-1] / 2), ("DATE-OBS", 0)):
+            if (date := parse_date(keys.get(key))) is not None:
+                coords["time"] = xr.Variable(
+                    "time", date + np.rint(1e9 * (seconds - elapsed)).astype("m8[ns]")
+                )
+                break
+    coords |= {name: xr.Variable((), value) for name, value in place_in_header(keys).items()}
+    blank = np.broadcast_to(np.float32(0), stored.shape)
+    return xr.DataArray(blank, coords, ("time", "y", "x"), attrs=stored.attrs), stored.in_parts
+
+
+def _described(
+    array: xr.DataArray,
+    reader: Reader,
+    source: str,
+    cadence: float | None,
+    pixel: float | None,
+    half: str | None,
+) -> Cube:
+    if array.dtype.kind not in "fiu" or min(array.shape) < 4:
+        raise InputError(source, f"it is {array.shape} values of {array.dtype}", "Give a cube of velocities.")
+    time, count = array.coords.get(array.dims[0]), len(array)
+    dated = array.dims[0] in array.coords and time is not None and time.dtype.kind == "M"
+    y, x = (_places(array, str(dim), pixel, source) for dim in array.dims[1:])
+    return Cube(
+        source,
+        reader,
+        range(count) if half is None else range(count // 2 * HALVES.index(half), count)[: count // 2],
+        cadence or _cadence(array, source),
+        y,
+        x,
+        unit_factor(array.attrs.get("units"), SPEED, "the Doppler velocity", source),
+        array[array.dims[0]].values[0] if dated else None,
+        {name: float(array[name]) for name in PLACE if name in array.coords and array[name].ndim == 0},
+    )
+
+
+def _cadence(array: xr.DataArray, source: str) -> float:
+    time = array[array.dims[0]]
+    units = unit_text(time.attrs.get("units")).partition(" since ")[0]
+    if time.dtype.kind in "mM":
+        seconds = (time.values - time.values[0]) / np.timedelta64(1, "s")
+    elif time.dtype.kind in "fiu" and units:
+        seconds = (time.values - time.values[0]) * unit_factor(units, "s", "time", source)
+    else:
+        raise InputError(
+            source, "the cadence is unknown", "Give its times a unit, or give `cadence` in seconds."
+        )
+    step = axes.spacing(seconds)
+    if not (step > 0 and np.abs(seconds - step * np.arange(seconds.size)).max() <= 0.1 * step):
+        steps = np.diff(seconds)
+        raise InputError(
+            source,
+            f"its times are uneven or do not ascend: their steps run from {steps.min():g} to {steps.max():g} s",
+            "Put the frames on even, ascending times, with NaN for those that are lost.",
+        )
+    return step
+
+
+def _places(array: xr.DataArray, dim: str, pixel: float | None, source: str) -> Array:
+    """Mm from the reference pixel. Coordinates that do not reach 0 have none, and take the middle one."""
+    size = array.sizes[dim]
+    if dim in array.coords and (unit_text(array[dim].attrs.get("units")) or dim.lower() not in "yx"):
+        values = sphere.distances(array.coords.to_dataset(), dim, source)
+        axes.check_even(values if values[0] < values[-1] else values[::-1], dim, source)
+        if not values.min() <= 0 <= values.max():
+            values = values - values[size // 2]
+        if dim.lower() in sphere.LONGITUDES:
+            notify(f"{source}: a degree of {dim} is taken as {DEGREE:.2f} Mm, as at the equator.")
+        return values * (pixel / abs(axes.spacing(values)) if pixel else 1)
+    if not pixel:
+        raise InputError(source, f"the pixel's size along {dim} is unknown", "Give `pixel` in Mm.")
+    return pixel * (np.arange(size) - size // 2)
+
+
+def cube_name(cube: CubeInput, number: int) -> str:
+    return os.fspath(cube) if isinstance(cube, str | os.PathLike) else axes.source_of(cube, f"cube {number}")

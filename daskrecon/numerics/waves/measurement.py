@@ -1,0 +1,179 @@
+"""How travel times are measured: filters, annuli, time windows, and the weights that follow from them."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol
+
+import numpy as np
+from scipy import ndimage
+
+from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.waves.hankel import STEP, bessel, wavenumbers
+from daskrecon.numerics.waves.modes import K_RANGE, MILLIHERTZ, SolarModel, eigenmodes
+from daskrecon.numerics.waves.spectrum import WaveModel
+
+GEOMETRIES = ("oi", "we", "ns")
+BAND = (1.5 * MILLIHERTZ, 5.5 * MILLIHERTZ)  # Our filters pass nothing outside it.
+MODEL_OMEGA = MILLIHERTZ * np.arange(1.2, 6.5, 0.03)  # on which kernels and noise are summed
+LAGS = np.arange(0, 12000, 20.0)  # s
+_FASTEST_ON_RIDGE = 0.05  # Mm s⁻¹; faster waves turn below 20 Mm, and land far beyond the annuli
+_NOTHING = 2e-3  # of a filter's amplitude
+
+
+class Filter(Protocol):
+    def __call__(self, k: Array, omega: Array, sun: SolarModel) -> Array:
+        """The factor on the waves' amplitude, as (k, ω)."""
+
+
+@dataclass(frozen=True)
+class RidgeFilter:
+    """Flat about a ridge of the solar model, and down to a half at `half_width` from it."""
+
+    ridge: int
+    half_width: float = 0.19  # mHz
+
+    def __call__(self, k: Array, omega: Array, sun: SolarModel) -> Array:
+        centre = eigenmodes(sun).omega(np.clip(k, *K_RANGE))[:, self.ridge, None]
+        slow = ramp(omega / np.maximum(k, STEP)[:, None], _FASTEST_ON_RIDGE, 0.8 * _FASTEST_ON_RIDGE)
+        return 0.5 ** (((omega - centre) / (self.half_width * MILLIHERTZ)) ** 4) * slow * _in_band(omega)
+
+
+@dataclass(frozen=True)
+class PhaseSpeedFilter:
+    """A Gaussian in ω / k about `speed`, of standard deviation `width`, without the f mode."""
+
+    speed: float  # km s⁻¹
+    width: float
+
+    def __call__(self, k: Array, omega: Array, sun: SolarModel) -> Array:
+        f, p1 = eigenmodes(sun).omega(np.clip(k, *K_RANGE))[:, :2].T[..., None]
+        offset = (1e3 * omega / np.maximum(k, STEP)[:, None] - self.speed) / self.width
+        return np.exp(-0.5 * offset**2) * ramp((omega - f) / (p1 - f), 0.3, 0.7) * _in_band(omega)
+
+
+def ramp(values: Array, zero: float, one: float) -> Array:
+    """A smooth step, from 0 where `values` are `zero` to 1 where they are `one`."""
+    return np.sin(np.pi / 2 * np.clip((values - zero) / (one - zero), 0, 1)) ** 2
+
+
+def _in_band(omega: Array) -> Array:
+    return ramp(omega, BAND[0], BAND[0] + 0.7 * MILLIHERTZ) * ramp(omega, BAND[1], BAND[1] - MILLIHERTZ)
+
+
+@dataclass(frozen=True)
+class Annulus:
+    """Thin rings about a point, each with a window in time. One travel time is fitted to them all."""
+
+    name: str  # in the channels' labels
+    filter: str
+    radii: tuple[float, ...]  # Mm
+    windows: tuple[tuple[float, float], ...]  # s
+
+    def label(self, geometry: str) -> str:
+        return f"{self.filter}_{geometry}_{self.name}"
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """All that kernels and noise depend on. There is a channel for each annulus and each geometry.
+
+    A channel is the mean over its rings of a weight times (time outward - time inward). The weight is 1
+    for ``oi``, 2 cos φ for ``we`` and 2 sin φ for ``ns``, where φ = 0 is west, along x.
+    """
+
+    FINEST: ClassVar[float] = 1.62
+
+    waves: WaveModel
+    filters: dict[str, Filter]
+    annuli: tuple[Annulus, ...]
+    k_limit: float  # rad Mm⁻¹; every filter falls to 0 there
+    smoothing: float  # rad Mm⁻¹: the maps of times are multiplied by exp(-(k / smoothing)⁴)
+    duration: float  # s
+
+    @property
+    def labels(self) -> list[str]:
+        return [annulus.label(geometry) for annulus in self.annuli for geometry in GEOMETRIES]
+
+    @property
+    def k(self) -> Array:
+        return wavenumbers(self.k_limit)
+
+    @property
+    def widest(self) -> float:
+        return max(max(annulus.radii) for annulus in self.annuli)
+
+    @property
+    def finest(self) -> float:
+        """The wavenumber beyond which the smoothing leaves a thousandth of the maps."""
+        return self.FINEST * self.smoothing
+
+    @property
+    def flow_k(self) -> Array:
+        """The wavenumbers of the flow on which kernels and noise are held."""
+        return wavenumbers(self.finest)[::2]
+
+    @property
+    def harmonics(self) -> dict[int, Array]:
+        """For each order m, a factor c for each geometry. The weights are ``Re Σ c exp(i m φ)``."""
+        return {0: np.array([1, 0, 0j]), 1: np.array([0, 2, -2j])}
+
+    def smoothed(self, k: Array) -> Array:
+        return np.exp(-((k / self.smoothing) ** 4))
+
+    def passed(self, name: str, omega: Array) -> Array:
+        """The filter of this `name`, as (k, ω)."""
+        values = self.filters[name](self.k, omega, self.waves.sun)
+        values = values * ramp(self.k, self.k_limit, 0.85 * self.k_limit)[:, None]
+        return np.where(values > _NOTHING, values, 0)
+
+
+def pieces(passed: Array, size: int) -> list[tuple[slice, slice]]:
+    """Bands of k, each with `size` frequencies, which hold all that a filter (k, ω) has `passed`."""
+    found = []
+    for start in range(0, passed.shape[1], size):
+        rows, columns = np.nonzero(passed[:, start : start + size])
+        if rows.size:
+            found.append(
+                (slice(rows.min(), rows.max() + 1), slice(start + columns.min(), start + columns.max() + 1))
+            )
+    return found
+
+
+def cross_spectra(k: Array, power: Array, radii: Array | tuple[float, ...], order: int = 0) -> Array:
+    """(radius, ω): the cross-covariance of points that far apart, from filtered `power` (k, ω)."""
+    return (bessel(order, np.outer(radii, k)) * k * STEP / (2 * np.pi)) @ power
+
+
+def time_weights(annulus: Annulus, k: Array, omega: Array, power: Array) -> Array:
+    """w (radius, ω), with which a time is ``Σ w Im C``, for the cross-spectra C of centre and rings.
+
+    With the window f and the reference C₀ of the filtered `power` (k, ω), the time outward less the time
+    inward is ``-Σ f Ċ₀(t) (C(t) - C(-t)) / Σ f Ċ₀²``, summed over lags and rings.
+    """
+    start, stop = np.transpose(annulus.windows)[..., None]
+    window = np.clip(np.minimum(LAGS - start, stop - LAGS) / LAGS[1] + 0.5, 0, 1)
+    sines = np.sin(np.outer(omega, LAGS))
+    slope = -2 * (cross_spectra(k, power, annulus.radii) * omega) @ sines
+    return -4 * (window * slope) @ sines.T / (window * slope**2).sum()
+
+
+def ring_factor(annulus: Annulus, weights: Array, order: int, k: Array) -> Array:
+    """``Σ w(ω) Jₘ(k Δ)`` over the rings, as (k, ω): what their harmonic of this `order` does to a wave."""
+    return bessel(order, np.outer(k, annulus.radii)) @ weights
+
+
+def with_windows(measurement: Measurement) -> Measurement:
+    """Give each ring that has no window the lags at which its model's wave packet is over a fifth of its peak."""
+    k, omega = measurement.k, MODEL_OMEGA
+    power, turns = measurement.waves.power(k, omega), np.exp(-1j * np.outer(omega, LAGS))
+    filtered = {name: measurement.passed(name, omega) ** 2 * power for name in measurement.filters}
+
+    def windows(annulus: Annulus) -> tuple[tuple[float, float], ...]:
+        found = []
+        for envelope in np.abs(cross_spectra(k, filtered[annulus.filter], annulus.radii) @ turns):
+            packets = ndimage.label(envelope > 0.2 * envelope.max())[0]
+            inside = LAGS[packets == packets[envelope.argmax()]]
+            found.append((float(inside[0]), float(inside[-1])))
+        return tuple(found)
+
+    annuli = tuple(one if one.windows else replace(one, windows=windows(one)) for one in measurement.annuli)
+    return replace(measurement, annuli=annuli)

@@ -1,0 +1,49 @@
+"""Fit the wave model to the cubes, and hold its kernels and noise against what was measured in them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from daskrecon.errors import notify
+from daskrecon.numerics.arrays import Array, ratio
+from daskrecon.numerics.waves.kernels import uniform_response
+from daskrecon.numerics.waves.measurement import Measurement
+from daskrecon.numerics.waves.noise_level import model_variances, noise_rms
+from daskrecon.numerics.waves.ridge_fit import fitted
+from daskrecon.numerics.waves.tile_spectrum import TileSpectrum
+from daskrecon.schema.measurement import Description
+from daskrecon.waves.sensitivity import kernel_tables
+
+_DOUBTFUL = 0.25  # miss of a channel's planted flow
+
+
+@dataclass(frozen=True)
+class Calibration:
+    measurement: Measurement  # with the fitted waves
+    response: Array  # (channel,): the integral of each kernel for the flow along its own direction
+    variances: Array
+
+    def sigma(self, fine_power: Array) -> Array:
+        return noise_rms(self.measurement, self.variances, fine_power)
+
+    def ratios(self, planted: Array) -> Array:
+        """NaN for out-in times, which do not feel a uniform flow."""
+        return ratio(planted, self.response, np.nan)
+
+    def described(self, ratios: Array) -> Description:
+        """The kernels are taken to be wrong by the RMS miss of the `ratios` (member, channel)."""
+        tested = np.flatnonzero(np.isfinite(ratios).all(axis=0))
+        misses = np.sqrt(np.mean((ratios[:, tested] - 1) ** 2, axis=0))
+        if doubtful := [self.measurement.labels[c] for c in tested[misses > _DOUBTFUL]]:
+            notify(
+                f"The kernels of {len(doubtful)} channels miss a planted flow by over {_DOUBTFUL:.0%}, such as "
+                f"{', '.join(doubtful[:4])}. See planted_ratio, and consider other `filters` or `annuli`."
+            )
+        return Description(self.measurement, round(min(float(np.sqrt(np.mean(misses**2))), 1.0), 3))
+
+
+def calibrated(measurement: Measurement, spectrum: TileSpectrum, pixel: tuple[float, float]) -> Calibration:
+    """For maps of times on this `pixel` (dy, dx) in Mm."""
+    measurement = replace(measurement, waves=fitted(measurement.waves, spectrum)[0])
+    response = uniform_response(measurement, *kernel_tables(measurement, np.zeros(1))).sum(axis=1)
+    return Calibration(measurement, response, model_variances(measurement, pixel))
