@@ -26,6 +26,7 @@ _HOMES = {
     "reconstruct": "campaign.lazy",
     "run_campaign": "campaign.run",
     "save": "io.save",
+    "synthetic_doppler": "synthetic.doppler",
     "synthetic_flow": "synthetic.flows",
     "synthetic_instrument": "synthetic.instrument",
     "synthetic_maps": "synthetic.maps",

@@ -32,7 +32,6 @@ from daskrecon.waves.one_cube import measuring
 
 _FAR = 45.0  # degrees from the disc's centre
 _UNTRACKED = 500.0  # m s⁻¹; differential rotation leaves a tracked tile under half of it
-_INSET = 2.0  # Mm, besides the smallest ring
 
 
 def measure(
@@ -41,7 +40,7 @@ def measure(
     *,
     filters: Words = "ridge",
     annuli: Words | None = None,
-    spacing: float = 2.5,
+    spacing: float = 3.0,
     half: str | None = None,
     cadence: float | None = None,
     pixel: float | None = None,
@@ -64,12 +63,12 @@ def measure(
     output
         A NetCDF file or Zarr store to write the times to as they come. Without it they stay in memory.
     filters
-        ``"ridge"`` for f to p4, ``"phase-speed"`` for seven speeds, or a list such as
+        ``"ridge"`` for f to p4, ``"phase-speed"`` for six speeds from 18 to 40 km s⁻¹, or a list such as
         ``["f", "p1@8,12", "v25/4@14-18"]``. A ``v`` gives a phase speed in km s⁻¹. After ``/`` comes the
         width, in km s⁻¹ or for a ridge in mHz, and after ``@`` come the filter's own annuli.
     annuli
         Radii in Mm, or ranges such as ``"10-14"``, for the filters that have none of their own. By default
-        a ridge has six from 7 to 24 Mm, and a phase speed three about its ray's first bounce.
+        a ridge has four between 6 and 24 Mm, and a phase speed three about its ray's first bounce.
     spacing
         The pixel of the maps of times, in Mm. They are smoothed to suit it.
     half
@@ -83,8 +82,8 @@ def measure(
 
     Returns
     -------
-    ``travel_time([member,] channel, y, x)`` in s, with x = y = 0 at the reference pixel and NaN where a ring
-    leaves the data. Outflow, westward and northward flow give negative times. Beside it are the RMS noise
+    ``travel_time([member,] channel, y, x)`` in s, with x = y = 0 at the reference pixel and NaN near masked
+    pixels. The maps end where the widest ring reaches the tile's edge. Outflow, westward and northward flow give negative times. Beside it are the RMS noise
     `sigma`, each cube's `power` spectrum, and `planted_ratio`, which tests the kernels.
 
     Notes
@@ -119,9 +118,9 @@ def measure(
 
 
 def _places(along: Array, measurement: Measurement, spacing: float) -> Array:
-    """The multiples of `spacing` at which the smallest ring lies within the cube."""
-    inset = min(max(annulus.radii) for annulus in measurement.annuli) + _INSET
-    return spacing * np.arange(np.ceil((along.min() + inset) / spacing), (along.max() - inset) // spacing + 1)
+    """The multiples of `spacing` at which every ring is whole. A part of a ring would mix the geometries."""
+    first, last = along.min() + measurement.widest, along.max() - measurement.widest
+    return spacing * np.arange(np.ceil(first / spacing), last // spacing + 1)
 
 
 def _identity(times: xr.Dataset) -> dict[str, Any]:

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "phase speed in km/s, / a width and @ the filter's own annuli",
     )
     add("--annuli", metavar="MM,...", help="radii, or ranges such as 10-14 (default: to suit each filter)")
-    add("--spacing", type=float, default=2.5, metavar="MM", help="the pixel of the times (default: 2.5)")
+    add("--spacing", type=float, default=3.0, metavar="MM", help="the pixel of the times (default: 3)")
     add("--half", choices=("first", "second"), help="use only this half of the frames")
     add(
         "--solar-model",

@@ -14,7 +14,7 @@ from daskrecon.numerics.waves.tile_spectrum import TileSpectrum
 from daskrecon.schema.measurement import Description
 from daskrecon.waves.sensitivity import kernel_tables
 
-_DOUBTFUL = 0.25  # miss of a channel's planted flow
+_DOUBTFUL = 0.15
 
 
 @dataclass(frozen=True)
@@ -31,15 +31,20 @@ class Calibration:
         return ratio(planted, self.response, np.nan)
 
     def described(self, ratios: Array) -> Description:
-        """The kernels are taken to be wrong by the RMS miss of the `ratios` (member, channel)."""
+        """The kernels are taken to be wrong by the RMS miss of the `ratios` (member, channel).
+
+        Each channel counts by its signal over its noise: the ratio of one that hardly feels the flow says little.
+        """
         tested = np.flatnonzero(np.isfinite(ratios).all(axis=0))
-        misses = np.sqrt(np.mean((ratios[:, tested] - 1) ** 2, axis=0))
-        if doubtful := [self.measurement.labels[c] for c in tested[misses > _DOUBTFUL]]:
+        strength = (self.response**2 / self.variances[0])[tested]
+        misses = np.mean((ratios[:, tested] - 1) ** 2, axis=0) * strength / strength.mean()
+        if (share := min(float(np.sqrt(misses.mean())), 1.0)) > _DOUBTFUL:
+            worst = ", ".join(self.measurement.labels[c] for c in tested[np.argsort(-misses)[:3]])
             notify(
-                f"The kernels of {len(doubtful)} channels miss a planted flow by over {_DOUBTFUL:.0%}, such as "
-                f"{', '.join(doubtful[:4])}. See planted_ratio, and consider other `filters` or `annuli`."
+                f"The kernels miss a planted flow by {share:.0%}, most of all in {worst}. See planted_ratio, "
+                "and consider other `filters` or `annuli`."
             )
-        return Description(self.measurement, round(min(float(np.sqrt(np.mean(misses**2))), 1.0), 3))
+        return Description(self.measurement, round(share, 3))
 
 
 def calibrated(measurement: Measurement, spectrum: TileSpectrum, pixel: tuple[float, float]) -> Calibration:

@@ -27,12 +27,13 @@ Words = str | Sequence[str | float]
 
 SETS = {
     "ridge": ("f", "p1", "p2", "p3", "p4"),
-    "phase-speed": ("v13", "v16", "v20", "v24", "v29", "v35", "v42"),
+    "phase-speed": ("v18", "v21", "v25", "v29", "v34", "v40"),
 }
-_RIDGE_ANNULI = ("7", "10", "13", "16", "20", "24")  # Mm
+# In Mm, from f upward. A ring within about a wavelength of its centre hardly feels a flow.
+_RIDGE_ANNULI = ("6,10,14,18", "8,12,17,22", "10,14,19,24", "12,16,20,24", *["15,18,21,24"] * 4)
 _SKIPS = (0.8, 1.0, 1.2)  # the default annuli of a phase speed, in units of its ray's first bounce
 _RELATIVE_WIDTH = 0.18  # of a phase-speed filter
-_SPEEDS = (9, 90)  # km s⁻¹; slower waves stay above the surface, and faster ones go below the kernels
+_SPEEDS = (12, 90)  # km s⁻¹; no p mode in the band is slower, and faster ones go below the kernels
 _RING_STEP = 1.5  # Mm between the thin rings of a wide annulus
 _K_LIMIT = 1.7  # rad Mm⁻¹; the Sun has little power beyond it
 _COARSEST = 3.0  # Mm
@@ -114,11 +115,8 @@ def _filter(text: str, sun: SolarModel, annuli: list[str] | None) -> tuple[str, 
             raise InputError(
                 "`filters`", f"{text} is too wide or narrow", "Give 0.05 to 0.5 mHz after the /."
             )
-        return (
-            found["name"],
-            RidgeFilter(int(found["ridge"] or 0), width),
-            _RIDGE_ANNULI if own is None else own,
-        )
+        ridge = int(found["ridge"] or 0)
+        return found["name"], RidgeFilter(ridge, width), _RIDGE_ANNULI[ridge].split(",") if own is None else own
     speed = float(found["speed"])
     if not _SPEEDS[0] <= speed <= _SPEEDS[1]:
         raise InputError("`filters`", f"{text} is out of range", "Give {} to {} km/s.".format(*_SPEEDS))

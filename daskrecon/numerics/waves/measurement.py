@@ -29,7 +29,7 @@ class RidgeFilter:
     """Flat about a ridge of the solar model, and down to a half at `half_width` from it."""
 
     ridge: int
-    half_width: float = 0.19  # mHz
+    half_width: float = 0.25  # mHz
 
     def __call__(self, k: Array, omega: Array, sun: SolarModel) -> Array:
         centre = eigenmodes(sun).omega(np.clip(k, *K_RANGE))[:, self.ridge, None]

@@ -39,8 +39,8 @@ class SolarModel:
         """How far a ray of this horizontal phase `speed` (Mm s⁻¹) goes in one bounce, in Mm."""
         turning = np.interp(speed, np.maximum.accumulate(self.sound_speed), self.depth)
         root = (np.arange(200) + 0.5) / 200  # of the height above the turning point, to lift its singularity
-        slope = np.maximum((speed / self.at(turning * (1 - root**2))[1]) ** 2 - 1, 1e-9)
-        return float(4 * turning * np.mean(root / np.sqrt(slope)))
+        sound = np.interp(turning * (1 - root**2), self.depth, self.sound_speed)
+        return float(4 * turning * np.mean(root * sound / np.sqrt(speed**2 - sound**2)))
 
 
 @dataclass(frozen=True)

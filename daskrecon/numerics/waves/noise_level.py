@@ -7,7 +7,7 @@ from daskrecon.numerics.arrays import Array, ratio, squared
 from daskrecon.numerics.waves.measurement import Measurement
 from daskrecon.numerics.waves.noise import noise_grid, noise_tables, on_wavevectors
 
-_SCALE = 2.5  # Mm; the Laplacian of a Gaussian this wide picks wavenumbers near 0.55 rad Mm⁻¹
+_SCALE = 2.0  # Mm; the Laplacian of a Gaussian this wide picks wavenumbers near 0.5 rad Mm⁻¹
 
 
 def _fine(maps: Array, pixel: tuple[float, float]) -> Array:

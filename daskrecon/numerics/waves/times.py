@@ -9,7 +9,7 @@ from daskrecon.numerics.waves.cube import Waves
 from daskrecon.numerics.waves.hankel import STEP, bessel
 from daskrecon.numerics.waves.measurement import Measurement, cross_spectra, pieces, time_weights
 
-_COVERED = 0.9  # of a ring and of its centre, for their time to count
+_MOST_MASKED = 0.1  # of a ring and of its centre, for their time to count
 _BLUR = 3.0  # Mm, over which the filters spread a missing pixel
 
 
@@ -78,15 +78,15 @@ def _at_places(spectra: Array, box: Grid, measurement: Measurement, y: Array, x:
 
 
 def covered(measurement: Measurement, coverage: Array, box: Grid, y: Array, x: Array) -> Array:
-    """(annulus, y, x): the factor by which edges and masked pixels weaken a time. NaN where they spoil it."""
+    """(annulus, y, x): the factor by which edges and masks weaken a time. It is NaN where masks spoil it."""
     rows, columns = box.plane(measurement.finest)
-    spectrum = scipy.fft.rfft2(coverage, box.shape, norm="forward")[rows, : columns.size]
-    k_y, k_x = _wavevectors(box, spectrum.shape)
+    spectra = scipy.fft.rfft2([coverage, 1 - coverage], box.shape, norm="forward")[:, None, rows, : columns.size]
+    k_y, k_x = _wavevectors(box, spectra.shape)
     k = np.hypot(k_y[:, None], k_x)
-    spectrum *= np.exp(-0.5 * (k * _BLUR) ** 2)
     rings = [np.mean([bessel(0, k * radius) for radius in one.radii], axis=0) for one in measurement.annuli]
-    centre, *around = _at_places(spectrum * np.array([np.ones_like(k), *rings]), box, measurement, y, x)
-    return np.where(np.minimum(centre, around) >= _COVERED, centre * np.array(around), np.nan)
+    means = np.array([np.ones_like(k), *rings]) * np.exp(-0.5 * (k * _BLUR) ** 2)
+    present, masked = _at_places(spectra * means, box, measurement, y, x)
+    return np.where(np.maximum(masked[0], masked[1:]) <= _MOST_MASKED, present[0] * present[1:], np.nan)
 
 
 def mean_differences(measurement: Measurement, omega: Array, power: Array, dipole: Array) -> Array:
