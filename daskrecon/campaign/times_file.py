@@ -14,7 +14,7 @@ from daskrecon.io.cubes import PLACE
 from daskrecon.io.journal import Journal
 from daskrecon.io.stores import Store
 from daskrecon.numerics.arrays import Array
-from daskrecon.numerics.waves.cube import band_cycles
+from daskrecon.numerics.waves.cube import band_cycles, padded_length
 from daskrecon.numerics.waves.measurement import Measurement
 from daskrecon.numerics.waves.modes import MILLIHERTZ
 from daskrecon.numerics.waves.tile_spectrum import DISTANCES, TileSpectrum, bin_centres
@@ -41,7 +41,8 @@ _SPECS = {
 def skeleton(cubes: Cubes, measurement: Measurement, y: Array, x: Array, half: str | None) -> xr.Dataset:
     """The coordinates and attributes, which are all known from the headers."""
     first, listed = cubes.first, [cubes.good.get(index) for index in range(len(cubes))]
-    frequency = 1e3 * band_cycles(first.duration) / first.duration
+    period = padded_length(measurement, first.cadence) * first.cadence
+    frequency = 1e3 * band_cycles(period) / period
     coords = axes.coordinates(y=y, x=x, k=bin_centres(measurement.k)) | channel_coordinates(measurement)
     coords["member"] = xr.Variable("member", cubes.labels, {"long_name": "member"})
     coords["frequency"] = xr.Variable("frequency", frequency, {"units": "mHz", "long_name": "frequency"})

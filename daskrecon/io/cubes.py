@@ -30,7 +30,7 @@ Reader = Callable[[], AbstractContextManager[Callable[[slice], Array]]]
 HALVES = ("first", "second")
 PLACE = ("latitude", "longitude", "central_meridian_distance", "angle_from_disc_centre")
 _NAMES = {"time": ("time", "t", "frame"), "y": ("y", *sphere.LATITUDES), "x": ("x", *sphere.LONGITUDES)}
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ def chosen_measurement(
             raise InputError("`filters`", fault, "Leave it out, or widen it.")
     _check_size(cube, measurement)
     measurement = with_windows(measurement)
-    needed = max(_SHORTEST, 2 * max(stop for one in measurement.annuli for _, stop in one.windows))
+    needed = max(_SHORTEST, 2 * measurement.longest_lag)
     if cube.duration < needed:
         fault = f"it lasts {cube.duration / 3600:.2g} hours, and these annuli need {needed / 3600:.2g}"
         raise InputError(cube.source, fault, "Give a longer cube or smaller `annuli`, or check `cadence`.")

@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 from daskrecon.errors import InputError
 from daskrecon.io.cubes import Cube
 from daskrecon.numerics.arrays import Array
-from daskrecon.numerics.waves.cube import Movie, Waves, transformed
+from daskrecon.numerics.waves.cube import Movie, Waves, padded_length, transformed
 from daskrecon.numerics.waves.measurement import Measurement
 from daskrecon.numerics.waves.noise_level import fine_power
 from daskrecon.numerics.waves.ridge_search import Sighting, find_ridges
@@ -64,19 +64,20 @@ def measuring(cube: Cube, measurement: Measurement, y: Array, x: Array) -> Delay
 def _spectrum(cube: Cube, measurement: Measurement) -> _Spectrum:
     movie = transformed(cube.blocks, cube.tile, cube.cadence, measurement.k_limit)
     _check_filled(cube, movie)
-    waves, k, box = movie.waves(), measurement.k, movie.modes.grid
-    to_variance = box.area**2 / (cube.tile.pixel_area * (movie.coverage**2).sum())
+    length = padded_length(measurement, cube.cadence)
+    waves, k, box = movie.waves(length), measurement.k, movie.modes.grid
+    to_variance = box.area**2 / (cube.tile.pixel_area * (movie.coverage**2).sum()) * length / movie.kept.size
     sums, counts = waves.ring_sums(k)
-    step = 2 * np.pi / cube.duration
+    step = waves.omega[1] - waves.omega[0]
     rings = TileSpectrum(
         k, waves.omega, sums * to_variance / step, counts, overlap_of(movie.coverage, cube.tile)
     )
     sighting = find_ridges(measurement.waves, waves, rings)
     _check_ridges(cube, sighting)
 
-    power, moved = rings.sharpened(sums * to_variance, box), movie.waves((PLANTED, PLANTED))
-    planted, length = np.full((len(measurement.annuli), 3), np.nan), np.maximum(waves.modes.k, 1e-9)
-    for geometry, cosine in ((1, waves.modes.k_x / length), (2, waves.modes.k_y / length)):
+    power, moved = rings.sharpened(sums * to_variance, box), movie.waves(length, (PLANTED, PLANTED))
+    planted, k_of = np.full((len(measurement.annuli), 3), np.nan), np.maximum(waves.modes.k, 1e-9)
+    for geometry, cosine in ((1, waves.modes.k_x / k_of), (2, waves.modes.k_y / k_of)):
         change = (moved.ring_sums(k, cosine)[0] - waves.ring_sums(k, cosine)[0]) * to_variance / PLANTED
         planted[:, geometry] = mean_differences(
             measurement, waves.omega, power, rings.sharpened(change, box, 1)

@@ -11,7 +11,7 @@ from scipy import sparse
 from daskrecon.numerics.arrays import Array, squared
 from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.waves.hankel import STEP
-from daskrecon.numerics.waves.measurement import BAND
+from daskrecon.numerics.waves.measurement import BAND, Measurement
 
 Frames = Callable[[], Iterator[Array]]  # yields all frames, a few at a time, as (time, y, x)
 
@@ -25,6 +25,11 @@ def band_cycles(duration: float) -> Array:
     return np.arange(int(low + 1e-6) + 1, int(high + 1e-6) + 1)
 
 
+def padded_length(measurement: Measurement, cadence: float) -> int:
+    """Frames, with enough zeros after them that no lag in a window joins the cube's end to its start."""
+    return scipy.fft.next_fast_len(round((measurement.duration + measurement.longest_lag) / cadence))
+
+
 @dataclass(frozen=True)
 class Movie:
     """The spatial spectrum of each frame, in m s⁻¹, on the half plane of the box around the tile."""
@@ -35,25 +40,25 @@ class Movie:
     kept: Array  # (time,): whether the frame is used
     coverage: Array  # (y, x): the share of the kept frames in which each pixel has a value
 
-    def waves(self, velocity: tuple[float, float] = (0, 0)) -> "Waves":
-        """The spectrum of the cube, as if its frames moved at this `velocity` along x and y in m s⁻¹."""
-        modes, duration = self.modes, len(self.kept) * self.cadence
-        cycles = band_cycles(duration)
-        turns = np.outer(self.cadence * np.arange(len(self.kept)), -1e-6).astype("f4")
+    def waves(self, length: int, velocity: tuple[float, float] = (0, 0)) -> "Waves":
+        """The spectrum of the frames, padded to this `length`, as if they moved at `velocity` (x, y) in m s⁻¹."""
+        modes, cycles = self.modes, band_cycles(length * self.cadence)
+        elapsed, drifts = self.cadence * np.arange(len(self.kept)), -1e-6j * np.array(velocity)
         spectra = np.empty((2, cycles.size, len(modes)), np.complex64)
-        for start in range(0, len(modes), 512):
-            some = slice(start, start + 512)
+        (k_x, column), (k_y, row) = (np.unique(k, return_inverse=True) for k in (modes.k_x, modes.k_y))
+        along_x, along_y = (np.exp(np.outer(elapsed, k * u)).astype("c8") for k, u in zip((k_x, k_y), drifts, strict=True))
+        for start in range(0, len(modes), 256):
+            some = slice(start, start + 256)
             series = self.amplitudes[:, some]
             if any(velocity):
-                phase = turns * (velocity[0] * modes[some].k_x + velocity[1] * modes[some].k_y).astype("f4")
-                series = series * (np.cos(phase) + 1j * np.sin(phase))
-            transformed = scipy.fft.ifft(series, axis=0)
-            spectra[:, :, some] = transformed[cycles], transformed[-cycles].conj()
+                series = series * along_x.take(column[some], 1) * along_y.take(row[some], 1)
+            transformed = scipy.fft.ifft(series, length, axis=0)
+            spectra[0, :, some], spectra[1, :, some] = transformed[cycles], transformed[-cycles].conj()
         mirrored = modes.waves_x > 0
         whole = Modes(modes.grid, *(np.append(w, -w[mirrored]) for w in (modes.waves_y, modes.waves_x)))
         order = np.argsort(whole.k, kind="stable")
-        amplitudes = np.hstack([spectra[0], spectra[1][:, mirrored]])[:, order]
-        return Waves(whole[order], 2 * np.pi * cycles / duration, amplitudes)
+        amplitudes = np.hstack([spectra[0], spectra[1][:, mirrored]]).take(order, axis=1)
+        return Waves(whole[order], 2 * np.pi * cycles / (length * self.cadence), amplitudes)
 
 
 @dataclass(frozen=True)
@@ -149,6 +154,7 @@ def _mean_image(frames: Frames, tile: Grid) -> Array:
             valid = np.isfinite(block)
             summed, count = block.sum(axis=0, where=valid), count + valid.sum(axis=0)
         total += summed
-        for frame in block[::4]:
-            low, high = np.fmin(low, frame), np.fmax(high, frame)
+        for frame in block[::8]:
+            np.fmin(low, frame, out=low)
+            np.fmax(high, frame, out=high)
     return np.where(high > low, total / np.maximum(count, 1), np.nan).astype("f4")

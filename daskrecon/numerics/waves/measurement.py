@@ -102,6 +102,10 @@ class Measurement:
         return max(max(annulus.radii) for annulus in self.annuli)
 
     @property
+    def longest_lag(self) -> float:
+        return max(stop for annulus in self.annuli for _, stop in annulus.windows)
+
+    @property
     def finest(self) -> float:
         """The wavenumber beyond which the smoothing leaves a thousandth of the maps."""
         return self.FINEST * self.smoothing

@@ -1,15 +1,18 @@
 """Travel times from the waves of a cube. No cross-covariance is stored: a time is a sum over frequencies."""
 
+from functools import reduce
+
 import numpy as np
 import scipy.fft
 
 from daskrecon.numerics.arrays import Array, centred
-from daskrecon.numerics.grid import Grid
+from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.waves.cube import Waves
 from daskrecon.numerics.waves.hankel import STEP, bessel
-from daskrecon.numerics.waves.measurement import Measurement, cross_spectra, pieces, time_weights
+from daskrecon.numerics.waves.measurement import Measurement, cross_spectra, pieces, ring_factor, time_weights
 
 _MOST_MASKED = 0.1  # of a ring and of its centre, for their time to count
+_WEAK = 0.02  # of the power at a filter's strongest frequency
 _BLUR = 3.0  # Mm, over which the filters spread a missing pixel
 
 
@@ -28,39 +31,57 @@ def travel_times(
     rows, columns = box.plane(measurement.finest)
     spectra = np.zeros((len(annuli), 3, rows.size, columns.size), np.complex64)
 
-    for band, some in pieces(passed, 8):
+    # A frequency counts in a time as the square of its power, and the weakest are the costliest.
+    strength = k @ (passed**2 * power)
+    for band, some in pieces(passed * (strength > _WEAK * strength.max()), 6):
         inside = slice(*np.searchsorted(lengths, [k[band][0] - STEP, k[band][-1] + STEP]))
-        modes = waves.modes[inside]
-        if not len(modes):
+        if not len(modes := waves.modes[inside]):
             continue
-        # A product of two waves has up to twice their k, and none of it may fold back into the maps' band.
-        shape = [
-            scipy.fft.next_fast_len(max(2 * np.abs(own).max() + most, 2 * most) + 1, real=True)
-            for own, most in ((modes.waves_y, rows[-1]), (modes.waves_x, columns[-1]))
-        ]
-        place = modes.waves_y % shape[0] * shape[1] + modes.waves_x % shape[1]
-        factor = np.array([np.interp(modes.k, k, column) for column in passed[:, some].T], "f4")
-        filtered = waves.amplitudes[some, inside] * factor
-        plane = np.zeros((len(filtered), shape[0] * shape[1]), np.complex64)
-
-        def in_space(
-            amplitudes: Array, plane: Array = plane, place: Array = place, shape: list[int] = shape
-        ) -> Array:
-            plane[:, place] = amplitudes
-            return scipy.fft.ifft2(plane.reshape(-1, *shape), norm="forward").view("f4")
-
-        centre, angle = in_space(1j * filtered), np.arctan2(modes.k_y, modes.k_x)
+        plane, angle = _Plane(modes, (rows[-1], columns[-1]), some.stop - some.start), np.arctan2(modes.k_y, modes.k_x)
+        filtered = waves.amplitudes[some, inside] * plane.spread(passed[:, some])
+        centre = plane.in_space(1j * filtered).copy()
+        turns = {
+            m: (1j**m * (factors[:, None] * np.exp(1j * m * angle)).real).astype("c8")
+            for m, factors in measurement.harmonics.items()
+        }
         for a, annulus in enumerate(annuli):
-            rings = 0j
-            for m, factors in measurement.harmonics.items():
-                around = (1j**m * (factors[:, None] * np.exp(1j * m * angle)).real).astype("c8")
-                radial = weights[a][:, some].T @ bessel(m, np.outer(annulus.radii, modes.k))
-                rings = rings + around[:, None] * radial.astype("f4")
-            for g, ring in enumerate(np.asarray(rings)):
-                products = np.einsum("wyx,wyx->yx", centre, in_space(ring * filtered))
+            ringed = {m: filtered * plane.spread(ring_factor(annulus, weights[a][:, some], m, k)) for m in turns}
+            for g in range(3):
+                around = reduce(np.add, (ringed[m] * turn[g] for m, turn in turns.items() if turn[g].any()))
+                products = np.einsum("wyx,wyx->yx", centre, plane.in_space(around))
                 spectrum = scipy.fft.rfft2(products[:, ::2] + products[:, 1::2], norm="forward")
                 spectra[a, g] += spectrum[rows, : columns.size]
     return _at_places(spectra, box, measurement, y, x)
+
+
+class _Plane:
+    """The coarsest grid on which products of some `modes` fold nothing back into the `wanted` waves (y, x)."""
+
+    def __init__(self, modes: Modes, wanted: tuple[int, int], count: int) -> None:
+        self.reach = [np.abs(own).max() for own in (modes.waves_y, modes.waves_x)]
+        ny, nx = (
+            scipy.fft.next_fast_len(max(2 * own + most, 2 * most) + 1, real=True)
+            for own, most in zip(self.reach, wanted, strict=True)
+        )
+        # The modes are moved to one corner. That turns every field's phase alike, which products undo.
+        self.places = (modes.waves_y + self.reach[0]) * nx + modes.waves_x + self.reach[1]
+        self.values = np.empty((count, ny, nx), np.complex64)
+        self.below = (modes.k / STEP).astype(int)
+        self.beyond = (modes.k / STEP - self.below).astype("f4")
+
+    def spread(self, table: Array) -> Array:
+        """(ω, mode), from a `table` (k, ω)."""
+        table = table.T.astype("f4")
+        return table.take(self.below, axis=1) + np.diff(table).take(self.below, axis=1) * self.beyond
+
+    def in_space(self, amplitudes: Array) -> Array:
+        """(ω, y, x), with the real and imaginary parts side by side along x. The next call overwrites it."""
+        self.values[:] = 0
+        for plane, row in zip(self.values, amplitudes, strict=True):
+            plane.reshape(-1)[self.places] = row
+        filled = self.values[:, :, : 2 * self.reach[1] + 1]
+        filled[:] = scipy.fft.ifft(filled, axis=1, norm="forward", overwrite_x=True)
+        return scipy.fft.ifft(self.values, axis=2, norm="forward", overwrite_x=True).view("f4")
 
 
 def _wavevectors(box: Grid, shape: tuple[int, ...]) -> tuple[Array, Array]:
