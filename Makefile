@@ -53,7 +53,7 @@ $(BIN)/python:
 $(LOWEST)/installed: pyproject.toml | $(BIN)/python
 	$(PIP) install uv
 	$(PYTHON) -m venv --clear $(LOWEST)
-	$(BIN)/uv pip compile --quiet pyproject.toml --extra fits --extra matlab --extra cluster \
+	$(BIN)/uv pip compile --quiet pyproject.toml --extra matlab --extra cluster \
 		--python $(LOWEST) --resolution lowest-direct --no-deps --output-file $(LOWEST)/bounds.txt
 	$(LOWEST)/bin/python -m pip --disable-pip-version-check --quiet install \
 		--constraint $(LOWEST)/bounds.txt --editable ".[dev]"

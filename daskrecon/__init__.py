@@ -1,4 +1,4 @@
-"""Regular 3D flow cubes from helioseismic tomographic maps.
+"""Regular 3D flow cubes from Doppler cubes, travel times or tomographic maps.
 
 The names in ``__all__`` are the public interface; the sub-packages are private. Names load on first
 use, so that ``daskrecon --help`` does not wait for Dask.
@@ -14,6 +14,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "average": "analysis.average",
     "averaging_kernels": "campaign.inspection",
+    "born_kernels": "campaign.born",
     "convert": "io.convert",
     "derive": "analysis.derive",
     "estimate_spectra": "analysis.spectra",
@@ -31,6 +32,7 @@ _HOMES = {
     "synthetic_instrument": "synthetic.instrument",
     "synthetic_maps": "synthetic.maps",
     "transfer_matrix": "campaign.inspection",
+    "wave_model": "campaign.born",
     "write_report": "report.page",
 }
 

@@ -5,7 +5,7 @@ FROM python:3.11-slim
 WORKDIR /source
 COPY pyproject.toml README.md LICENSE ./
 COPY daskrecon daskrecon
-RUN pip install --no-cache-dir ".[cluster,fits,matlab]"
+RUN pip install --no-cache-dir ".[cluster,matlab]"
 
 RUN useradd --create-home --uid 1000 daskrecon
 USER 1000

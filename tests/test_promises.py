@@ -18,6 +18,7 @@ LAYERS = [
     {"cli"},
     {"report", "analysis", "synthetic"},
     {"campaign"},
+    {"waves"},
     {"cluster"},
     {"pipeline"},
     {"io", "schema"},
@@ -80,8 +81,8 @@ def test_imports_point_down():
     package = Path(daskrecon.__file__).parent
     for height, names in enumerate(LAYERS):
         banned = {f"daskrecon.{name}" for layer in LAYERS[:height] for name in layer}
-        banned |= {"dask", "distributed"} if height >= 5 else set()
-        banned |= {"xarray"} if height == 6 else set()
+        banned |= {"dask", "distributed"} if height >= 6 else set()
+        banned |= {"xarray"} if height == 7 else set()
         banned |= (
             {"daskrecon.numerics", "daskrecon.pipeline", "daskrecon.schema", "xarray"}
             if "cluster" in names

@@ -4,7 +4,6 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import dask.tokenize
@@ -82,11 +81,10 @@ def find_cubes(
     labels = labels if len(set(labels)) == len(inputs) else list(range(len(inputs)))
 
     good, faults, notices = {}, {}, []
-    inspect = partial(inspect_cube, **options)
     for index, cube in enumerate(inputs):
         try:
             with collect_notices(muted=True) as said:
-                good[index] = inspect(cube, cube_name(cube, index))
+                good[index] = inspect_cube(cube, cube_name(cube, index), **options)
             notices.append((good[index].source, said))
         except InputError as fault:
             faults[index] = fault

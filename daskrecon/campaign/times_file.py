@@ -82,6 +82,7 @@ def _shape(times: xr.Dataset, name: str) -> tuple[int, ...]:
 
 def lay_out(store: Store, times: xr.Dataset) -> None:
     store.create(times, _SPECS, {name: (1, *_shape(times, name)) for name in _SPECS})
+    store.flush()
 
 
 def record_dtype(measurement: Measurement, times: xr.Dataset) -> np.dtype[Any]:

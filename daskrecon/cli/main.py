@@ -21,6 +21,7 @@ COMMANDS = (
     "check",
     "reconstruct",
     "kernels",
+    "born",
     "invert",
     "average",
     "derive",
@@ -34,7 +35,8 @@ COMMANDS = (
 def build_parser(wanted: Container[str] = COMMANDS) -> argparse.ArgumentParser:
     """All commands are listed, and those that are `wanted` have their arguments."""
     parser = argparse.ArgumentParser(
-        prog="daskrecon", description="Regular 3D flow cubes from helioseismic tomographic maps."
+        prog="daskrecon",
+        description="Regular 3D flow cubes from Doppler cubes, travel times or tomographic maps.",
     )
     parser.add_argument("--version", action="version", version=f"daskrecon {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

@@ -1,4 +1,4 @@
-"""Write kernels, and noisy maps or travel times of a known flow."""
+"""Write a Doppler cube of a known flow, or kernels and noisy maps or travel times."""
 
 import argparse
 from pathlib import Path
@@ -9,19 +9,29 @@ from daskrecon.cli.console import Console
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("folder", type=Path, metavar="DIR", help="gets truth.nc, kernels.nc, and maps.nc or times.nc")
+    add(
+        "folder",
+        type=Path,
+        metavar="DIR",
+        help="gets truth.nc, and doppler.nc or else kernels.nc with maps.nc or times.nc",
+    )
     flow = parser.add_mutually_exclusive_group()
     flow.add_argument("--flow", metavar="CUBE", help="your periodic simulation (default: a built-in flow)")
     flow.add_argument(
-        "--size", type=int, default=64, metavar="N", help="pixels of the built-in flow (default: 64)"
+        "--size", type=int, metavar="N", help="pixels of the built-in flow (default: 64, or 112 for doppler)"
     )
     add(
         "--instrument",
-        choices=("maps", "times"),
-        help="a made-up instrument with realistic kernels and noise, which also writes noise.nc "
-        "(default: the paper's Gaussian kernels and white noise)",
+        choices=("doppler", "maps", "times"),
+        help="doppler: waves that passed through the flow; maps, times: a made-up instrument with realistic "
+        "kernels and noise, which also writes noise.nc (default: the paper's Gaussian kernels and white noise)",
     )
-    add("--days", type=float, default=1.0, metavar="N", help="observed with the instrument (default: 1)")
+    add(
+        "--days",
+        type=float,
+        metavar="N",
+        help="observed with the instrument (default: 1, or 1/3 for doppler)",
+    )
     add(
         "--snr",
         type=float,
@@ -55,38 +65,49 @@ def run(args: argparse.Namespace, console: Console) -> None:
     from daskrecon.errors import InputError
     from daskrecon.io.datasets import opened
     from daskrecon.io.save import save_together
-    from daskrecon.schema.channels import window_of
     from daskrecon.schema.flow import standard_flow
 
-    if args.instrument and (args.spectra or args.cross_talk != "none"):
-        raise InputError(
-            "--instrument", "it has its own noise and cross-talk", "Drop --spectra and --cross-talk."
-        )
-    names = [
-        "truth.nc",
-        "kernels.nc",
-        f"{args.instrument or 'maps'}.nc",
-        *["noise.nc"] * bool(args.instrument),
-    ]
+    doppler = args.instrument == "doppler"
+    if args.instrument and (args.spectra or args.cross_talk != "none" or (doppler and args.snr is not None)):
+        dropped = "--snr, " * doppler + "--spectra and --cross-talk"
+        raise InputError("--instrument", "it has its own noise and cross-talk", f"Drop {dropped}.")
+    seen = ["kernels.nc", f"{args.instrument or 'maps'}.nc", *["noise.nc"] * bool(args.instrument)]
+    names = ["truth.nc", *(["doppler.nc"] if doppler else seen)]
     check_folder(args.folder, names, args.overwrite, [args.flow, args.spectra])
-    size, pixel, noise = (args.size, args.size), 1.4, None
     if args.flow:
         with opened(args.flow) as raw:
             flow = standard_flow(raw)
-        size, pixel = window_of(flow).shape, window_of(flow).dx
+    else:
+        size = (112 if doppler else 64) if args.size is None else args.size
+        depths = np.arange(-2, 61) / 5 if args.instrument else None
+        flow = daskrecon.synthetic_flow((size, size), depths=depths, seed=args.seed)
+    if doppler:
+        made = [
+            daskrecon.synthetic_doppler(
+                flow, hours=8 if args.days is None else 24 * args.days, seed=args.seed
+            )
+        ]
+    else:
+        made = _kernels_data_and_noise(args, flow)
+    save_together(args.folder, dict(zip(names, (flow, *made), strict=False)), overwrite=args.overwrite)
+    console.say(f"Wrote {', '.join(names)} in {args.folder}")
+
+
+def _kernels_data_and_noise(args: argparse.Namespace, flow: Any) -> list[Any]:
+    import daskrecon
+    from daskrecon.schema.channels import window_of
+
     if args.instrument:
-        kernels, noise = daskrecon.synthetic_instrument(
-            args.instrument, size=size, pixel=pixel, days=args.days
-        )
+        size, pixel = window_of(flow).shape, window_of(flow).dx if args.flow else 1.4
+        days = 1.0 if args.days is None else args.days
+        kernels, noise = daskrecon.synthetic_instrument(args.instrument, size=size, pixel=pixel, days=days)
     else:
         # These are the very kernels that make the maps, so nothing is assumed.
-        kernels = daskrecon.gaussian_kernels(cross_talk=args.cross_talk).assign_attrs(assumed_kernels=0)
-    if not args.flow:
-        depths = np.arange(-2, 61) / 5 if args.instrument else None
-        flow = daskrecon.synthetic_flow(size, depths=depths, seed=args.seed)
+        kernels, noise = (
+            daskrecon.gaussian_kernels(cross_talk=args.cross_talk).assign_attrs(assumed_kernels=0),
+            None,
+        )
     data = daskrecon.synthetic_maps(
         flow, kernels, snr=args.snr, noise=noise, spectra=args.spectra, seed=args.seed
     )
-    files: dict[str, Any] = dict(zip(names, (flow, kernels, data, noise), strict=False))
-    save_together(args.folder, files, overwrite=args.overwrite)
-    console.say(f"Wrote {', '.join(names)} in {args.folder}")
+    return [kernels, data, noise]

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from daskrecon import __version__
 from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import PathLike, open_dataset, reading
-from daskrecon.io.formats.stored import optional_module
 from daskrecon.io.save import FITS_SUFFIXES, check_name, check_output, drafting
 from daskrecon.schema import axes
 from daskrecon.schema.stamp import check_stamp
@@ -49,7 +48,8 @@ def export_fits(result: xr.Dataset | PathLike, path: PathLike, *, overwrite: boo
     models add ``MODEL_VX`` and so on, and ``MODELS``. The fit is in ``MAPS`` or ``CHANNELS``.
     Uneven depths use the ``-TAB`` convention: read them with ``WCS(hdu.header, fobj=hdus)``.
     """
-    fits = optional_module("astropy.io.fits", "fits", path)
+    from astropy.io import fits
+
     check_output(path, overwrite=overwrite, inputs=[result])
     check_name(path, FITS_SUFFIXES, "FITS")
     if not isinstance(result, xr.Dataset):

@@ -2,6 +2,7 @@
 
 from functools import cache
 from importlib import resources
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -44,7 +45,8 @@ def read_solar_model(model: xr.Dataset | PathLike = MODEL_S) -> SolarModel:
         fault = f"at the surface its sound speed is {speed:.3g} m/s and its gravity {gravity:.3g} m/s²"
         raise InputError(source, fault, "The Sun has about 8,000 and 274: check their units.")
     inside = (depth >= -1) & (depth <= 0.45 * SOLAR_RADIUS)  # No wave of ours reaches the rest.
-    return SolarModel(*(tuple(column[inside].tolist()) for column in (depth, *columns)))
+    kept: list[Any] = [tuple(column[inside].tolist()) for column in (depth, *columns)]
+    return SolarModel(*kept)
 
 
 @cache

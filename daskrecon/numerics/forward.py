@@ -76,6 +76,12 @@ class Forward:
     def nbytes(self) -> int:
         return self.weights.nbytes
 
+    def kernel(self, channel: int) -> Array:
+        """One channel's K as (flow component, depth, y, x), in the data's unit per m s⁻¹ Mm³."""
+        area = np.ptp(self.y) * np.ptp(self.x) / ((self.y.size - 1) * (self.x.size - 1))
+        kernel = self.weights[:, :, channel] @ (self.basis.analysis / self.basis.thickness / area)
+        return kernel.transpose(2, 3, 0, 1)
+
     def transfer(self, modes: Modes) -> Array:
         """A(k) as (mode, channel, 3 · rank).
 

@@ -15,10 +15,12 @@ from daskrecon.io.datasets import opened
 from daskrecon.numerics.noise.cautious import looks_white
 from daskrecon.report.contents import clipped
 from daskrecon.report.selection import labels
+from daskrecon.report.times import summary
 from daskrecon.report.verdict import rounded, span
 from daskrecon.schema import axes
 from daskrecon.schema.channels import data_unit, label_dims
 from daskrecon.schema.kernels import Kernels, kernels_or_operator
+from daskrecon.schema.measurement import is_described
 from daskrecon.schema.units import unit_text
 
 _MOST_LISTED = 8
@@ -43,6 +45,8 @@ def of_data(members: Members) -> Iterator[str]:
             yield _values(name, raw.variables[name], factor, field.unit)
         for dim in (*label_dims(header), "y", "x"):
             yield _axis(dim, header, raw, layout.dims.get(dim))
+        if is_described(header):
+            yield from summary(raw)
     if kind == "maps":
         yield "signs: depth is positive downward, and the z flow upward"
     yield "edges: periodic, as of a simulation" if header.attrs["periodic"] else "edges: open, as of a patch"
@@ -160,12 +164,15 @@ def _gaps(plan: Plan) -> Iterator[str]:
 def _kernels(plan: Plan, inputs: Inputs) -> Iterator[str]:
     forward, channels = plan.problem.forward, plan.problem.channels
     kind = "assumed " * plan.problem.assumed_kernels + ("averaging" if channels.are_maps else "sensitivity")
-    with opened(inputs.kernels) as raw:
-        kernels = kernels_or_operator(raw, plan.members.header)
-        yield f"{kernels.source}: {kind} kernels of all {len(channels)} channels"
-        if isinstance(kernels, Kernels):
-            yield _values("kernel", kernels.variable, kernels.factor, kernels.unit)
-            yield from (_axis(d, kernels.header, raw, kernels.dims[d]) for d in ("depth", "y", "x"))
+    if inputs.kernels is None:
+        yield f"Born kernels of all {len(channels)} channels, made from how the times were measured"
+    else:
+        with opened(inputs.kernels) as raw:
+            kernels = kernels_or_operator(raw, plan.members.header)
+            yield f"{kernels.source}: {kind} kernels of all {len(channels)} channels"
+            if isinstance(kernels, Kernels):
+                yield _values("kernel", kernels.variable, kernels.factor, kernels.unit)
+                yield from (_axis(d, kernels.header, raw, kernels.dims[d]) for d in ("depth", "y", "x"))
     if channels.are_maps:
         sums = forward.moments[0].reshape(len(channels), 3, -1) @ forward.basis.uniform
         own = np.round(sums[range(len(channels)), channels.component], 3) + 0.0
@@ -187,5 +194,6 @@ def _noise(plan: Plan, inputs: Inputs) -> Iterator[str]:
     noise = first.within(problem).noise
     assert noise is not None
     given = inputs.spectra if inputs.noise is None and not members.has_noise(first.index) else inputs.noise
-    source = f" (from {given or 'the data'})" * (noise.origin in ("spectra", "covariance"))
+    own = "the data" if members.has_noise(first.index) else "the wave model"
+    source = f" (from {given or own})" * (noise.origin in ("spectra", "covariance"))
     yield f"the run takes it as {_NOISE[noise.origin]}{source}"

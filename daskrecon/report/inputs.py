@@ -21,8 +21,10 @@ from daskrecon.report.selection import member_index
 from daskrecon.schema import axes
 from daskrecon.schema.channels import channels_of, data_variable
 from daskrecon.schema.kernels import KERNEL_ATTRIBUTES, SENSITIVITY_ATTRIBUTES, kernels_or_operator
+from daskrecon.schema.measurement import description_of, is_described
 from daskrecon.schema.settings import Settings
 from daskrecon.schema.units import WAVENUMBER
+from daskrecon.waves.sensitivity import forward_of
 
 _DECADES = 8  # of power; below them there is only rounding
 
@@ -48,14 +50,19 @@ def input_kernel(
     """A vertical cut along x through the peak of one channel's kernel. A dotted line marks its target depth.
 
     `channel` is as for `input_map`. By default `flow_component` is a map's own, or the one that a travel
-    time feels most.
+    time feels most. In place of `kernels`, give travel times that say how they were measured.
     """
     if flow_component not in (None, *axes.COMPONENTS):
         raise InputError("flow_component", f"it is {flow_component!r}", "Choose x, y or z.")
     with opened(kernels) as raw:
-        checked = kernels_or_operator(raw)
-        channels = channels_of(checked.header)
-        place, forward = _place(channels, channel), checked.forward(noisy=True)
+        if isinstance(raw, xr.Dataset) and is_described(raw):
+            channels = channels_of(raw)
+            place = _place(channels, channel)
+            forward = forward_of(description_of(raw, axes.source_of(raw, "times")))
+        else:
+            checked = kernels_or_operator(raw)
+            channels = channels_of(checked.header)
+            place, forward = _place(channels, channel), checked.forward(noisy=True)
     return draw_kernel(ax, forward, channels, place, flow_component)
 
 
@@ -112,8 +119,7 @@ def draw_kernel(
     ax: Axes | None, forward: Forward, channels: Channels, place: int, flow_component: str | None = None
 ) -> Axes:
     basis, ax = forward.basis, drawing.new_axes(ax)
-    area = axes.spacing(forward.y) * axes.spacing(forward.x)
-    kernel = forward.weights[:, :, place] @ (basis.analysis / basis.thickness / area)  # y, x, flow, depth
+    kernel = forward.kernel(place).transpose(2, 3, 0, 1)  # y, x, flow, depth
     usual = channels.component[place] if channels.are_maps else squared(kernel).sum(axis=(0, 1, 3)).argmax()
     flow = axes.COMPONENTS.index(flow_component) if flow_component else usual
     row = np.abs(kernel[:, :, flow]).max(axis=(1, 2)).argmax()

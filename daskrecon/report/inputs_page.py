@@ -3,11 +3,12 @@
 from matplotlib.figure import Figure
 
 from daskrecon.campaign.plan import Plan
-from daskrecon.io.datasets import PathLike
+from daskrecon.io.datasets import PathLike, opened
 from daskrecon.io.save import drafting
-from daskrecon.report import contents, inputs
+from daskrecon.report import contents, inputs, waves
 from daskrecon.report.drawing import png
 from daskrecon.report.page import render
+from daskrecon.schema.measurement import description_of, is_described
 
 _MOST_CHANNELS = 24
 # Fixed, so that the rows line up; a fitted layout would also draw each twice.
@@ -28,6 +29,27 @@ def write_inputs_page(
         inputs.draw_spectrum(right, plan, first, place)
         pictures[channels.names[place]] = png(figure)
     facts = {"findings": findings, "warnings": warnings, "pictures": pictures, "channel_count": len(channels)}
+    facts["waves"] = _wave_pictures(plan) if is_described(plan.members.header) else []
     page = render("inputs.html", title=plan.members.names[first], clipped=contents.clipped, **facts)
     with drafting(path, overwrite=overwrite) as draft:
         draft.write_text(page, encoding="utf-8")
+
+
+def _wave_pictures(plan: Plan) -> list[str]:
+    """The spectrum beside the planted flow, and then a time-distance diagram for each filter."""
+    members = plan.members
+    file, names = (
+        members.sources[members.good[0]],
+        list(description_of(members.header, "").measurement.filters),
+    )
+    rows = [Figure(figsize=(13, 4.5), layout="constrained")]
+    with opened(file.path) as raw:
+        times = raw if file.index is None else raw.isel(member=file.index)
+        left, right = rows[0].subplots(1, 2)
+        waves.wave_spectrum(times, ax=left)
+        waves.planted_flow(times, ax=right)
+        for start in range(0, len(names), 3):
+            rows.append(Figure(figsize=(13, 3.5), layout="constrained"))
+            for column, name in enumerate(names[start : start + 3], 1):
+                waves.time_distance(times, filter=name, ax=rows[-1].add_subplot(1, 3, column))
+    return list(map(png, rows))

@@ -28,6 +28,7 @@ from daskrecon.report.selection import (
     with_depth,
     without_error_cube,
 )
+from daskrecon.report.waves import planted_flow, time_distance, wave_spectrum
 from daskrecon.schema import axes
 from daskrecon.schema.kernels import standard_kernels
 from daskrecon.schema.units import SOLAR_RADIUS, WAVENUMBER
@@ -40,9 +41,12 @@ __all__ = [
     "input_spectrum",
     "kernels",
     "noise",
+    "planted_flow",
     "profile",
     "spectra",
+    "time_distance",
     "vertical_cut",
+    "wave_spectrum",
 ]
 
 _MOST_KERNELS = 5

@@ -18,8 +18,9 @@ def summary(times: xr.Dataset) -> Iterator[str]:
         f"{times.sizes['channel']} channels of {times.sizes['x']} x {times.sizes['y']} pixels: "
         f"filters {', '.join(measurement.filters)}; annuli of {span(radii, 3)} Mm"
     )
-    sigma = times["sigma"].values
-    yield f"noise: {span(sigma[np.isfinite(sigma)], 2)} s"
+    if "sigma" in times:
+        sigma = times["sigma"].values
+        yield f"noise: {span(sigma[np.isfinite(sigma)], 2)} s"
     if "planted_ratio" in times and np.isfinite(ratios := times["planted_ratio"].values).any():
         ratios = ratios[np.isfinite(ratios)]
         yield (

@@ -34,12 +34,13 @@ def synthetic_doppler(flow: xr.Dataset | PathLike, *, hours: float = 8.0, seed: 
 
     Returns ``doppler(time, y, x)`` in m s⁻¹, which `measure` reads.
     """
-    if not 1 <= hours <= 240:
-        raise InputError("`hours`", f"{hours!r} is out of range", "Give 1 to 240.")
+    if not (1 <= hours <= 240 and seed >= 0):
+        fault = f"it is to last {hours:g} hours, with the seed {seed}"
+        raise InputError("synthetic cube", fault, "Give 1 to 240 hours, and a seed of 0 or more.")
     with opened(flow) as raw:
         flow = standard_flow(raw).load()
     frames = round(hours * 3600 / _CADENCE)
-    limits.check_memory(12 * frames * flow.sizes["y"] * flow.sizes["x"], "`hours`")
+    limits.check_memory(12 * frames * flow.sizes["y"] * flow.sizes["x"], "synthetic cube")
     cube = doppler_of(flow, observed_waves(read_solar_model()), frames, seed)
     coords = {d: flow[d].variable for d in "yx"}
     coords["time"] = xr.Variable("time", _CADENCE * np.arange(frames), {"units": "s", "long_name": "time"})
@@ -51,7 +52,9 @@ def doppler_of(flow: xr.Dataset, waves: WaveModel, frames: int, seed: int, order
     """(time, y, x). The same `seed` excites the same waves, whatever the flow."""
     depth, box = flow["depth"].values, window_of(flow)
     layers = np.arange(0, max(np.searchsorted(waves.modes.depth, depth[-1]), 3), 2)
-    velocity = resampling(depth, waves.modes.depth[layers]) @ flow["velocity"].values.reshape(3, depth.size, -1)
+    velocity = resampling(depth, waves.modes.depth[layers]) @ flow["velocity"].values.reshape(
+        3, depth.size, -1
+    )
     scattering = Scattering(waves, box, velocity.reshape(3, -1, *box.shape), layers)
     cycles = band_cycles(frames * _CADENCE)
     spectra = np.zeros((frames // 2 + 1, *box.shape), np.complex64)

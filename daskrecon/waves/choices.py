@@ -116,7 +116,11 @@ def _filter(text: str, sun: SolarModel, annuli: list[str] | None) -> tuple[str, 
                 "`filters`", f"{text} is too wide or narrow", "Give 0.05 to 0.5 mHz after the /."
             )
         ridge = int(found["ridge"] or 0)
-        return found["name"], RidgeFilter(ridge, width), _RIDGE_ANNULI[ridge].split(",") if own is None else own
+        return (
+            found["name"],
+            RidgeFilter(ridge, width),
+            _RIDGE_ANNULI[ridge].split(",") if own is None else own,
+        )
     speed = float(found["speed"])
     if not _SPEEDS[0] <= speed <= _SPEEDS[1]:
         raise InputError("`filters`", f"{text} is out of range", "Give {} to {} km/s.".format(*_SPEEDS))

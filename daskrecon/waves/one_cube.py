@@ -22,6 +22,7 @@ PLANTED = 100.0  # m s⁻¹ along x and along y: slow enough to be linear
 _FEWEST_FRAMES, _FEWEST_PIXELS = 0.7, 0.5  # shares
 _LEAST_MATCH = 0.3  # Noise gives under 0.15, and the Sun's ridges over 0.6.
 _MOST_STRETCH = 0.07
+_RIDGE_SLOPE = 0.41  # of ln ω against ln k
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,9 @@ def _spectrum(cube: Cube, measurement: Measurement) -> _Spectrum:
     _check_filled(cube, movie)
     length = padded_length(measurement, cube.cadence)
     waves, k, box = movie.waves(length), measurement.k, movie.modes.grid
-    to_variance = box.area**2 / (cube.tile.pixel_area * (movie.coverage**2).sum()) * length / movie.kept.size
+    to_variance = box.area**2 / (cube.tile.pixel_area * (movie.coverage**2).sum())
     sums, counts = waves.ring_sums(k)
-    step = waves.omega[1] - waves.omega[0]
+    step = 2 * np.pi / cube.duration * (movie.kept.size / length) ** 2  # The padding dilutes the power.
     rings = TileSpectrum(
         k, waves.omega, sums * to_variance / step, counts, overlap_of(movie.coverage, cube.tile)
     )
@@ -110,7 +111,7 @@ def _check_ridges(cube: Cube, sighting: Sighting) -> None:
             cube.source,
             f"its ridges lie far from the solar model's, with {said}",
             f"They would fit with a `pixel` of about {cube.tile.dx / sighting.stretch:.3g} Mm, or a `cadence` "
-            f"of about {cube.cadence * np.sqrt(sighting.stretch):.0f} s.",
+            f"of about {cube.cadence * sighting.stretch**_RIDGE_SLOPE:.0f} s.",
         )
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from daskrecon.errors import notify
 from daskrecon.io.files import unpacked
-from daskrecon.io.formats.stored import Contents, Stored, optional_module
+from daskrecon.io.formats.stored import Contents, Stored
 from daskrecon.io.formats.wcs import World
 from daskrecon.schema import limits
 from daskrecon.schema.sphere import says_sine
@@ -36,8 +36,9 @@ _WARNINGS = RLock()  # Their filters belong to the whole process.
 
 
 @contextmanager
-def _quietly(path: str) -> Iterator[Any]:
-    fits = optional_module("astropy.io.fits", "fits", path)
+def _quietly() -> Iterator[Any]:
+    from astropy.io import fits  # Slow to load.
+
     with _WARNINGS, warnings.catch_warnings():
         # Real headers break many small rules. But astropy also only warns as it drops a damaged extension.
         warnings.filterwarnings("ignore", module="astropy")
@@ -49,7 +50,7 @@ def _quietly(path: str) -> Iterator[Any]:
 @contextmanager
 def _opened(path: str) -> Iterator[Any]:
     # Given a name, astropy would fetch one that looks like a URL.
-    with _quietly(path) as open_fits, unpacked(path) as file, open_fits(file) as units:
+    with _quietly() as open_fits, unpacked(path) as file, open_fits(file) as units:
         yield units
 
 
@@ -107,7 +108,7 @@ def _load(path: str, index: int, dtype: np.dtype[Any], blank: Any) -> NDArray[An
 @contextmanager
 def _in_parts(path: str, index: int, dtype: np.dtype[Any], blank: Any) -> Iterator[Callable[[Any], Any]]:
     with unpacked(path) as file:
-        with _quietly(path) as open_fits:
+        with _quietly() as open_fits:
             units = open_fits(file)
             keys = _keywords(units[index].header)
         with units:

@@ -63,7 +63,9 @@ def survey(
     ]
     redundancy = 1.0 if problem.periodic else _TAPER_REDUNDANCY
     rings = sample_rings(spectra, window, noise, size, turn)
-    allowance = _allowance(rings, problem.kernel_error)
+    # Each travel time has an error of its own, and only a cell's many modes add it up alike.
+    apart = 1 if channels.are_maps or problem.centre else len(channels)
+    allowance = _allowance(rings, problem.kernel_error / np.sqrt(apart))
     found = Survey(rings, sigma, np.array(shear) * window.area, floor, allowance, redundancy)
     return found.with_noise(noise.raised(allowance))
 

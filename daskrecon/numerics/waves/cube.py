@@ -46,7 +46,9 @@ class Movie:
         elapsed, drifts = self.cadence * np.arange(len(self.kept)), -1e-6j * np.array(velocity)
         spectra = np.empty((2, cycles.size, len(modes)), np.complex64)
         (k_x, column), (k_y, row) = (np.unique(k, return_inverse=True) for k in (modes.k_x, modes.k_y))
-        along_x, along_y = (np.exp(np.outer(elapsed, k * u)).astype("c8") for k, u in zip((k_x, k_y), drifts, strict=True))
+        along_x, along_y = (
+            np.exp(np.outer(elapsed, k * u)).astype("c8") for k, u in zip((k_x, k_y), drifts, strict=True)
+        )
         for start in range(0, len(modes), 256):
             some = slice(start, start + 256)
             series = self.amplitudes[:, some]
@@ -89,14 +91,11 @@ def transformed(frames: Frames, tile: Grid, cadence: float, k_limit: float) -> M
 
     Pixels that are NaN or never change count as masked. Frames that are blank, wild or mostly NaN are lost.
     """
-    box = Grid(
-        *(
-            scipy.fft.next_fast_len(n + int(_PADDING / d), real=True)
-            for n, d in ((tile.ny, tile.dy), (tile.nx, tile.dx))
-        ),
-        tile.dy,
-        tile.dx,
+    ny, nx = (
+        scipy.fft.next_fast_len(size + int(_PADDING / step), real=True)
+        for size, step in ((tile.ny, tile.dy), (tile.nx, tile.dx))
     )
+    box = Grid(ny, nx, tile.dy, tile.dx)
     modes = box.modes(k_limit - STEP)
     image, columns = _mean_image(frames, tile), modes.waves_x.max() + 1
     usual = np.isfinite(image).sum()

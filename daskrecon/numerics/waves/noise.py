@@ -115,7 +115,7 @@ def noise_of_set(measurement: Measurement, annuli: Array, grid: Grid) -> tuple[T
     tables = noise_tables(measurement, [(annuli[a], annuli[b]) for a, b in pairs])
     waves_y, waves_x = grid.plane(measurement.finest)
     blocks = on_wavevectors(measurement, tables, Modes.outer(grid, waves_y, waves_x))
-    matrices = np.empty((blocks.shape[1], annuli.size, 3, annuli.size, 3), np.complex64)
+    matrices: Array = np.empty((blocks.shape[1], annuli.size, 3, annuli.size, 3), np.complex64)
     for (a, b), block in zip(pairs, blocks, strict=True):
         matrices[:, b, :, a], matrices[:, a, :, b] = block.conj().swapaxes(1, 2), block
     matrices = matrices.reshape(waves_y.size, waves_x.size, 3 * annuli.size, -1)

@@ -15,7 +15,7 @@ from daskrecon.numerics.waves.modes import K_RANGE, MILLIHERTZ, RIDGES, SolarMod
 from daskrecon.numerics.waves.spectrum import WaveModel, along_k
 from daskrecon.numerics.waves.tile_spectrum import BIN, TileSpectrum, bin_centres
 
-_NODES = np.linspace(*np.sqrt(K_RANGE), 28) ** 2
+_NODES = np.linspace(K_RANGE[0] ** 0.5, K_RANGE[1] ** 0.5, 28) ** 2
 _K_KNOTS = np.linspace(0, K_RANGE[1], 13)
 _OMEGA_KNOTS = MILLIHERTZ * np.arange(1.0, 6.6, 0.5)
 # How far the shift, the width, the power and the background may bend from one knot to the next.

@@ -47,7 +47,9 @@ class Scattering:
     def _in_space(self, amplitudes: Array) -> Array:
         planes = np.zeros((*amplitudes.shape[:-1], self.box.ny * self.box.nx), np.complex64)
         planes[..., self.places] = amplitudes
-        return scipy.fft.ifft2(planes.reshape(*planes.shape[:-1], *self.box.shape), norm="forward", overwrite_x=True)
+        return scipy.fft.ifft2(
+            planes.reshape(*planes.shape[:-1], *self.box.shape), norm="forward", overwrite_x=True
+        )
 
     def _advected(self, amplitudes: Array) -> Array:
         """V a, as (mode, ridge, ω)."""
@@ -62,7 +64,9 @@ class Scattering:
             (along, along_slope, along_y / length),
         ):
             gradient = (value * (turn * along_x), value * (turn * along_y), slope * turn)
-            change = sum(speed * self._in_space(part) for speed, part in zip(self.flow, gradient, strict=True))
+            change = sum(
+                speed * self._in_space(part) for speed, part in zip(self.flow, gradient, strict=True)
+            )
             spectrum = scipy.fft.fft2(change, norm="forward").reshape(*value.shape[:2], -1)
             pushed.append(spectrum.take(self.places, axis=2) * np.conj(turn))
         both = np.concatenate([pushed[0], pushed[1] + pushed[2]], axis=1).T

@@ -37,7 +37,10 @@ def travel_times(
         inside = slice(*np.searchsorted(lengths, [k[band][0] - STEP, k[band][-1] + STEP]))
         if not len(modes := waves.modes[inside]):
             continue
-        plane, angle = _Plane(modes, (rows[-1], columns[-1]), some.stop - some.start), np.arctan2(modes.k_y, modes.k_x)
+        plane, angle = (
+            _Plane(modes, (rows[-1], columns[-1]), some.stop - some.start),
+            np.arctan2(modes.k_y, modes.k_x),
+        )
         filtered = waves.amplitudes[some, inside] * plane.spread(passed[:, some])
         centre = plane.in_space(1j * filtered).copy()
         turns = {
@@ -45,7 +48,9 @@ def travel_times(
             for m, factors in measurement.harmonics.items()
         }
         for a, annulus in enumerate(annuli):
-            ringed = {m: filtered * plane.spread(ring_factor(annulus, weights[a][:, some], m, k)) for m in turns}
+            ringed = {
+                m: filtered * plane.spread(ring_factor(annulus, weights[a][:, some], m, k)) for m in turns
+            }
             for g in range(3):
                 around = reduce(np.add, (ringed[m] * turn[g] for m, turn in turns.items() if turn[g].any()))
                 products = np.einsum("wyx,wyx->yx", centre, plane.in_space(around))
@@ -101,7 +106,9 @@ def _at_places(spectra: Array, box: Grid, measurement: Measurement, y: Array, x:
 def covered(measurement: Measurement, coverage: Array, box: Grid, y: Array, x: Array) -> Array:
     """(annulus, y, x): the factor by which edges and masks weaken a time. It is NaN where masks spoil it."""
     rows, columns = box.plane(measurement.finest)
-    spectra = scipy.fft.rfft2([coverage, 1 - coverage], box.shape, norm="forward")[:, None, rows, : columns.size]
+    spectra = scipy.fft.rfft2([coverage, 1 - coverage], box.shape, norm="forward")[
+        :, None, rows, : columns.size
+    ]
     k_y, k_x = _wavevectors(box, spectra.shape)
     k = np.hypot(k_y[:, None], k_x)
     rings = [np.mean([bessel(0, k * radius) for radius in one.radii], axis=0) for one in measurement.annuli]

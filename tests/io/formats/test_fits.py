@@ -1,6 +1,5 @@
 import gzip
 import json
-import sys
 
 import numpy as np
 import pytest
@@ -158,11 +157,4 @@ def test_a_file_cut_in_its_last_header_does_not_lose_a_component_silently(tmp_pa
     fits.HDUList([fits.PrimaryHDU(), *images]).writeto(path)
     path.write_bytes(path.read_bytes()[: -2880 - 1000])
     with pytest.raises(InputError, match="truncated"):
-        convert(path, **OPTIONS)
-
-
-def test_missing_astropy_names_its_extra(tmp_path, monkeypatch):
-    path = one_component(tmp_path)
-    monkeypatch.setitem(sys.modules, "astropy.io.fits", None)
-    with pytest.raises(InputError, match=r'pip install astropy, or pip install "\.\[fits\]"'):
         convert(path, **OPTIONS)
