@@ -14,15 +14,18 @@ from daskrecon.analysis.catalogue import catalogue_variables, read_catalogue
 from daskrecon.analysis.detection import BIASED, Search, find_cells, searched_in
 from daskrecon.analysis.grouping import BUILT_IN, MEASURED, Groups, check_grouping, group_cells
 from daskrecon.analysis.means import stacked
-from daskrecon.analysis.patches import Patch, origins
+from daskrecon.analysis.patches import Patch, member_values, origins
 from daskrecon.campaign.loading import describe_members
 from daskrecon.campaign.members import MapsInput, Members, close_files, find_members
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.cluster.execution import stream
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike
+from daskrecon.schema import axes
 from daskrecon.schema.channels import label_dims, label_shape, window_of
 from daskrecon.schema.units import SOLAR_RADIUS
+
+_SAME_PLACE = 0.1  # degrees, or about a pixel
 
 
 def average(
@@ -188,6 +191,14 @@ def _matching(detect_on: MapsInput, members: Members, progress: Progress) -> Mem
         raise InputError(
             other.names[0], "its members are in another order than the maps'", "Sort both alike."
         )
+    for names in (("latitude", "lat"), ("longitude", "lon")):
+        found = [(each.header, axes.find(each.header.coords, *names)) for each in (members, other)]
+        if all(name and header[name].dtype.kind in "fiu" for header, name in found):
+            here, there = (member_values(header, str(name)) for header, name in found)
+            if (moved := np.flatnonzero(np.abs((here - there + 180) % 360 - 180) > _SAME_PLACE)).size:
+                m = moved[0]
+                fault = f"its {names[0]} is {there[m]:g}, and that of {members.names[m]} is {here[m]:g}"
+                raise InputError(other.names[m], fault, "Give tiles of the same places, in the same order.")
     if members.paths and other.paths and members.sources[0].path == other.sources[0].path:
         raise InputError(other.names[0], "it is also averaged, so not independent", "Drop `detect_on`.")
     return _with_sigma(other)

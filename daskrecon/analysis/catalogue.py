@@ -33,7 +33,7 @@ def read_catalogue(catalogue: xr.Dataset | PathLike, members: Members, column: s
         columns = [Column(n, names, n in "xy", text=n == "member") for n, names in _NAMES.items()]
         known = {name for names in _NAMES.values() for name in names}
         if column and column.lower() not in known:
-            columns.append(Column(column.lower(), wanted["key"], required=False, gaps=True))
+            columns.append(Column(column.lower(), wanted["key"], required=False, gaps=True, words=True))
         table = read_table(catalogue, columns, bare=[("x", "y")])
         # Under its own name, a longitude without a unit is known to be in degrees.
         table = table.rename({d: table[d].attrs["heading"] for d in "xy" if table[d].attrs["heading"] != d})

@@ -19,6 +19,8 @@ from daskrecon.numerics.cells.stacking import CellSums, Cutter, mean_of
 from daskrecon.schema import axes
 from daskrecon.schema.channels import data_variable, label_dims
 
+_OTHER_UNIT = 30.0  # the least factor between two members that is taken for a wrong unit
+
 
 def _member_sums(
     maps: NDArray[Any],
@@ -27,11 +29,24 @@ def _member_sums(
     shape: tuple[int, int],
     centres: NDArray[np.float64],
     batches: NDArray[np.intp],
-) -> dict[int, CellSums]:
+) -> tuple[dict[int, CellSums], float]:
+    """The sums of each batch, and the RMS of the maps."""
     # A map without a noise level is a missing map.
     planes = np.where(np.isnan(sigma)[..., None, None], np.nan, maps).reshape(-1, *grid.shape)
     cutter = Cutter(planes, sigma.ravel(), shape, grid.pixel, grid.periodic)
-    return {int(batch): cutter.sums(centres[batches == batch]) for batch in np.unique(batches)}
+    sums = {int(batch): cutter.sums(centres[batches == batch]) for batch in np.unique(batches)}
+    return sums, float(np.ma.masked_invalid(planes[:, ::2, ::2]).std())
+
+
+def _check_units(sizes: dict[str, float]) -> None:
+    """A member in another unit would make the average alone, or drop out of it. `sizes` has the RMS of each."""
+    logs = {name: np.log(size) for name, size in sizes.items() if size > 0}
+    if logs and np.ptp(list(logs.values())) > np.log(_OTHER_UNIT):
+        usual = np.median(list(logs.values()))
+        odd = max(logs, key=lambda name: abs(logs[name] - usual))
+        other = max(logs, key=lambda name: abs(logs[name] - logs[odd]))
+        fault = f"its RMS is {sizes[odd] / sizes[other]:.2g} times that of {other}"
+        raise InputError(odd, fault, "Check its unit and its fill value, or leave it out.")
 
 
 def stacked(
@@ -57,8 +72,10 @@ def stacked(
     sigma = np.empty((groups.labels.size, *noise.shape[1:]))
     velocity, error, count = (allocate((*sigma.shape, *shape)) for _ in range(3))
     running: dict[int, CellSums] = {}
+    sizes: dict[str, float] = {}
     with closing(stream(graphs, ordered=True)) as results:  # type: ignore[type-var]
-        for job, parts in enumerate(results):
+        for job, (parts, rms) in enumerate(results):
+            sizes[members.names[jobs[job][0]]] = rms
             for batch, part in parts.items():
                 group = group_of[batch]
                 running[group] = running[group] + part if group in running else part
@@ -77,11 +94,13 @@ def stacked(
                     sigma[group] = mean.sigma.reshape(sigma.shape[1:])
                     scatter.measure(group, mean)
             progress("averaging", job + 1, len(jobs))
+    _check_units(sizes)
 
     labels, (variable, described, of_sigma) = label_dims(header), data_variable(header)
     dims, units = ("member", *labels, "y", "x"), described["units"]
     y, x = (np.round(step * (np.arange(n) - n // 2), 9) for step, n in zip(grid.pixel, shape, strict=True))
     cell_count = np.bincount(groups.index).astype(np.int32)
+    taken = {variable, f"{variable}_error", "declared_noise", "pixel_count", "cell", "noise_covariance"}
     return xr.Dataset(
         {
             variable: (dims, velocity, {**described, "long_name": "mean around the cells"}),
@@ -100,7 +119,7 @@ def stacked(
             ),
         },
         {
-            **groups.coordinates,
+            **{name: value for name, value in groups.coordinates.items() if name not in taken},
             "member": ("member", groups.labels, {"long_name": "member"}),
             "cell_count": ("member", cell_count, {"units": "1", "long_name": "number of cells"}),
             **{name: header[name].variable for name in labels},

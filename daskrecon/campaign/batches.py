@@ -22,6 +22,7 @@ from daskrecon.campaign.learning import checked
 from daskrecon.campaign.loading import Member
 from daskrecon.campaign.members import opaque, task_on
 from daskrecon.campaign.plan import Plan
+from daskrecon.campaign.signs import check_signs
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.family import Family, families
 from daskrecon.numerics.inversion import Inversion, set_up
@@ -40,20 +41,24 @@ def groups(plan: Plan, indices: list[int]) -> list[list[Member]]:
     """The members at `indices`, in groups that can share an operator."""
     problem, found, family_of = plan.problem, defaultdict[Any, list[Member]](list), _families(plan)
     for member in (replace(plan.listed[index], family=family_of.get(index)) for index in indices):
-        shared = (member.family or member).sigma.tobytes(), member.family is None
+        shared = (
+            (member.family or member).sigma.tobytes(),
+            member.family is None,
+            problem.noise is None and member.white,
+        )
         found[shared if _can_share(problem, member) else member.index].append(member)
     return list(found.values())
 
 
 def _can_share(problem: Problem, member: Member) -> bool:
     own = not member.seen or member.noise or (problem.prior is None and problem.needs_prior(member.gapped))
-    return not (own or problem.follows_data) and fits_in_memory(problem)
+    return not (own or member.models is not None or problem.follows_data) and fits_in_memory(problem)
 
 
 def _families(plan: Plan) -> dict[int, Family]:
     """They are formed of all members, so that a resumed run gives the values of an unbroken one."""
     problem = plan.problem
-    if problem.method is not Optimal or problem.prior is None:
+    if problem.method is not Optimal or problem.prior is None or problem.noise is None:
         return {}
     listed = (plan.listed[index] for index in plan.members.good)
     able = [
@@ -74,6 +79,8 @@ def batches(problem: Problem, members: list[Member], threads: int = 1) -> Iterat
 def inversion_of(problem: Problem, member: Member, source: Any) -> Inversion:
     """The method, set up for `member` and all that are like it."""
     data = member.read(source)
+    if not member.seen:
+        check_signs(problem, member, data)
     inversion = set_up(member.within(problem), data, member.sigma_for(data), member.family)
     if problem.prior is None and inversion.problem.prior is not None:
         checked(inversion.problem.prior, member.name)

@@ -10,7 +10,7 @@ from daskrecon.cluster.execution import single_threaded_blas
 from daskrecon.errors import InputError
 from daskrecon.io.datasets import PathLike
 from daskrecon.io.density import MODEL_S
-from daskrecon.io.solar_model import read_solar_model
+from daskrecon.io.solar_model import observed_waves, read_solar_model
 from daskrecon.numerics.waves.measurement import MODEL_OMEGA
 from daskrecon.numerics.waves.modes import K_RANGE, MILLIHERTZ, RIDGES
 from daskrecon.schema import axes
@@ -19,7 +19,6 @@ from daskrecon.schema.kernels import FLOW_DIMS, SENSITIVITY_ATTRIBUTES
 from daskrecon.schema.measurement import description_of
 from daskrecon.schema.noise import covariance_variable
 from daskrecon.schema.stamp import stamp
-from daskrecon.waves.choices import observed_waves
 from daskrecon.waves.sensitivity import forward_of, noise_of
 
 

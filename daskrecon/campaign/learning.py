@@ -11,19 +11,19 @@ import numpy as np
 from daskrecon.campaign.loading import Member
 from daskrecon.campaign.members import opaque, task_on
 from daskrecon.campaign.plan import Plan
-from daskrecon.cluster.execution import keep, stream
+from daskrecon.cluster.execution import keep, local_threads, stream
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import ratio, squared
 from daskrecon.numerics.inversion import look
 from daskrecon.numerics.noise.full import FullNoise
 from daskrecon.numerics.prior.covariance import Prior
-from daskrecon.numerics.prior.fit import Fitting
+from daskrecon.numerics.prior.fit import fit
 from daskrecon.numerics.prior.rings import SAMPLE_SIZE, members_needed
 from daskrecon.numerics.prior.survey import Survey
 from daskrecon.numerics.problem import Problem
-from daskrecon.numerics.symmetry import opposite_signs
 
 _ODD = 10.0
+_FIT_THREADS = 4
 
 
 def shared_prior(plan: Plan) -> Prior:
@@ -41,17 +41,13 @@ def shared_prior(plan: Plan) -> Prior:
         return {index: _unpacked(plan.problem, one) for index, one in packed}
 
     def fitted(looks: dict[int, Survey]) -> Prior:
-        fitting = dask.delayed(partial(_fitting, [_packed(plan.listed[i], looks[i]) for i in looks]))(problem)
-        (prior,) = stream(
-            [fitting.prior(*(fitting.clear_ring(j) for j in range(len(looks[min(looks)].filled))))]
-        )
+        packed = [_packed(plan.listed[i], looks[i]) for i in looks]
+        (prior,) = stream([dask.delayed(partial(_fit, packed))(problem)])
         return prior
 
     count = min(len(good), members_needed(plan.problem.window))
     sample = [good[i] for i in np.linspace(0, len(good) - 1, count).astype(int)]
     looks = _typical(surveys(sample, None), members.names)
-    if not plan.problem.channels.are_maps:  # One member's share of the sample would be too small to tell.
-        _check_signs(plan.problem, surveys([min(looks)], None)[min(looks)], members.names[min(looks)])
     prior = fitted(looks)
     if any(plan.listed[index].gapped for index in looks):
         # The rough fill of the first look leaves kinks, which pass for small-scale flow.
@@ -66,8 +62,8 @@ def _survey(
     return _packed(member, look(own, member.read(source), member.sigma, size, turn))
 
 
-def _fitting(packed: list[bytes], problem: Problem) -> Fitting:
-    return Fitting(problem, [_unpacked(problem, one) for one in packed])
+def _fit(packed: list[bytes], problem: Problem) -> Prior:
+    return fit(problem, [_unpacked(problem, one) for one in packed], min(local_threads(), _FIT_THREADS))
 
 
 def _packed(member: Member, survey: Survey) -> bytes:
@@ -86,20 +82,6 @@ def _unpacked(problem: Problem, packed: bytes) -> Survey:
     ):
         return survey.with_noise(replace(survey.noise, tables=problem.noise.tables))
     return survey
-
-
-def _check_signs(problem: Problem, survey: Survey, name: str) -> None:
-    """Groups differ in the sign of a travel time, and a channel with the other one would spoil the cube."""
-    if (wrong := opposite_signs(problem, survey)).any():
-        listed = np.array(problem.channels.names)[wrong]
-        more = f" and {listed.size - 6} more" if listed.size > 6 else ""
-        raise InputError(
-            name,
-            f"the sign of {', '.join(listed[:6])}{more} is the opposite of their kernels', unlike the "
-            "other channels",
-            "A travel time must be the sum of its kernel times the flow: change the sign of those, "
-            "or of the others.",
-        )
 
 
 def checked(prior: Prior, name: str) -> Prior:

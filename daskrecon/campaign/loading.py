@@ -15,7 +15,7 @@ from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.family import Family
 from daskrecon.numerics.grid import Grid
-from daskrecon.numerics.inversion import has_gaps
+from daskrecon.numerics.inversion import assuming, has_gaps
 from daskrecon.numerics.noise.cautious import looks_white
 from daskrecon.numerics.noise.full import FullNoise
 from daskrecon.numerics.problem import Problem
@@ -34,6 +34,7 @@ class Member:
     name: str
     sigma: Array  # (channel,): infinite for a missing channel, and NaN where it is not known
     noise: Callable[[], FullNoise] | None = None  # reads its own covariance
+    models: Array | None = None  # as `Problem.models`, if it lies elsewhere than the first member
     seen: bool = False  # Only then do the fields below hold.
     gapped: bool = False
     white: bool = True
@@ -52,9 +53,13 @@ class Member:
         return np.where(missing, np.inf, self.sigma)
 
     def within(self, problem: Problem) -> Problem:
-        """`problem` with this member's own noise, if it has one."""
-        with collect_notices(muted=True):
-            return replace(problem, noise=self.noise()) if self.noise else problem
+        """`problem` with what this member has of its own: its noise, and the models at its place."""
+        if self.models is not None:
+            problem = replace(problem, models=self.models)
+        if self.noise:
+            with collect_notices(muted=True):
+                return replace(problem, noise=self.noise())
+        return assuming(problem, white=self.white) if problem.noise is None and self.seen else problem
 
 
 def describe_members(

@@ -23,6 +23,7 @@ from daskrecon.io.journal import Journal
 from daskrecon.io.save import check_dataset_name, check_output
 from daskrecon.io.solar_model import read_solar_model
 from daskrecon.io.stores import Store, store_at
+from daskrecon.io.tiles import FAR_FROM_CENTRE, FORESHORTENED
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.waves.measurement import Measurement
 from daskrecon.schema import measurement as described
@@ -30,7 +31,6 @@ from daskrecon.waves.calibration import calibrated
 from daskrecon.waves.choices import Words, chosen_measurement
 from daskrecon.waves.one_cube import measuring
 
-_FAR = 45.0  # degrees from the disc's centre
 _UNTRACKED = 500.0  # m s⁻¹; differential rotation leaves a tracked tile under half of it
 
 
@@ -208,9 +208,8 @@ def _warn(cubes: Cubes, journal: Journal) -> None:
 
     say(
         {index: cube.place.get("angle_from_disc_centre", 0) for index, cube in cubes.good.items()},
-        _FAR,
-        "the tile is {:.0f} degrees from the disc's centre. The kernels leave out foreshortening and "
-        "centre-to-limb effects, so expect a false flow along the line to the centre.",
+        FAR_FROM_CENTRE,
+        "the tile is {:.0f} degrees from the disc's centre. " + FORESHORTENED,
     )
     say(
         {index: float(journal.record(index)["drift"]) for index in journal.entries},

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.cluster.execution import stream
-from daskrecon.errors import InputError, collect_notices, notify
+from daskrecon.errors import NOTE, InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike, open_dataset, opened, reading
 from daskrecon.io.netcdf4 import NETCDF_LOCK
 from daskrecon.io.paths import expand
@@ -287,6 +287,7 @@ def repeat_notices(files: list[tuple[str, list[str]]]) -> None:
     sources: dict[str, list[str]] = {}
     for source, notices in files:
         for notice in notices:
-            sources.setdefault(notice.removeprefix(f"{source}: "), []).append(source)
+            sources.setdefault(notice.replace(f"{source}: ", "", 1), []).append(source)
     for notice, (first, *others) in sources.items():
-        notify(f"{first}{f' and {len(others)} more' if others else ''}: {notice}")
+        who = f"{first}{f' and {len(others)} more' if others else ''}"
+        notify(NOTE * notice.startswith(NOTE) + f"{who}: {notice.removeprefix(NOTE)}")

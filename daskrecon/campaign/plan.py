@@ -1,6 +1,8 @@
 """Check all inputs against each other, once, and settle what is to be computed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask
@@ -11,8 +13,9 @@ from daskrecon.campaign.loading import Member, describe_members, look_at, noise_
 from daskrecon.campaign.members import MapsInput, Members, find_members
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.campaign.quiet import noise_from_members
+from daskrecon.campaign.signs import check_all_signs
 from daskrecon.cluster.execution import local_threads
-from daskrecon.errors import InputError, note, notify
+from daskrecon.errors import InputError, collect_notices, note, notify
 from daskrecon.io.datasets import PathLike, opened, read_small
 from daskrecon.io.density import read_density
 from daskrecon.io.paths import expand
@@ -34,7 +37,7 @@ from daskrecon.schema.channels import channels_of, window_of
 from daskrecon.schema.density import standard_density
 from daskrecon.schema.kernels import kernels_or_operator
 from daskrecon.schema.measurement import description_of, is_described
-from daskrecon.schema.models import standard_models
+from daskrecon.schema.models import Models, standard_models
 from daskrecon.schema.noise import check_scale, has_covariance, standard_noise
 from daskrecon.schema.prior import standard_prior
 from daskrecon.schema.settings import Settings
@@ -70,6 +73,7 @@ class Plan:
     listed: list[Member]
     density: xr.Variable | None  # at the result's depths
     model_labels: Any
+    kernel_warnings: list[str]
 
     @property
     def needs_shared_prior(self) -> bool:
@@ -92,15 +96,24 @@ def make_plan(
     """Every member is read once; with `stay_lazy`, lazy arrays only if they must be."""
     header, method = members.header, METHODS[settings.method]
     _check_choices(members, inputs, settings)
-    forward, assumed = read_forward(inputs.kernels, members, noisy=method.hides_rounding)
+    with collect_notices() as kernel_warnings:
+        forward, assumed = read_forward(inputs.kernels, members, noisy=method.hides_rounding)
     if settings.kernel_error is None:
         own = inputs.kernels is None and method.uses_prior
         share = description_of(header, members.source).kernel_error if own else 0.0
         settings = replace(settings, kernel_error=share)
     if assumed:
         notify(
-            "The kernels are assumed Gaussians: depths, amplitudes and errors are only as good as that guess."
+            "The kernels are assumed Gaussians: depths, amplitudes and errors are only as good as that guess, "
+            "so no depth is called reliable."
         )
+    if is_described(header) and "latitude" in header.coords:
+        note(
+            "x and y are the tile's own axes. They point west and north at its centre, and elsewhere are turned "
+            "from those by about the offset in longitude times the sine of the latitude."
+        )
+    if inputs.model is not None and not method.uses_prior and "sigma" in header and not header["sigma"].any():
+        notify("The data have no noise by which to weigh a misfit, so model_chi_square is NaN.")
     if "cell_count" in header.coords and method.uses_prior and not settings.axisymmetric:
         notify(
             "These are average cells: error is a mean over the map, and understates inside the cell. "
@@ -119,6 +132,9 @@ def make_plan(
     if inputs.model is not None:
         with opened(inputs.model) as raw:
             models = standard_models(raw, header, forward, box)
+            listed = _with_own_models(
+                listed, members, partial(standard_models, raw, forward=forward, box=box)
+            )
     problem = Problem(
         channels=channels_of(header),
         window=window,
@@ -143,7 +159,7 @@ def make_plan(
         with opened(inputs.prior) as raw:
             problem = _with_given_prior(problem, standard_prior(raw, forward.basis.depth), listed)
     return _looked_at(
-        Plan(problem, settings, members, listed, density, models.labels if models else None),
+        Plan(problem, settings, members, listed, density, models.labels if models else None, kernel_warnings),
         progress,
         stay_lazy,
     )
@@ -183,6 +199,21 @@ def _check_choices(members: Members, inputs: Inputs, settings: Settings) -> None
         raise InputError("`method`", f"{method.name} needs maps, not travel times", f"Choose from {able}.")
     if min(members.header.sizes[d] for d in "yx") < 4:
         raise InputError(members.names[0], "the maps are under 4 pixels wide", "Give larger maps.")
+
+
+def _with_own_models(
+    listed: list[Member], members: Members, read: Callable[[xr.Dataset], Models]
+) -> list[Member]:
+    """Tiles that start elsewhere than the first see another part of the models."""
+    header, listed, seen = members.header, list(listed), {}
+    for index in members.good:
+        shifts = tuple(float(header[f"{d}_offset"][index]) if f"{d}_offset" in header else 0.0 for d in "yx")
+        if any(shifts):
+            if shifts not in seen:
+                moved = {d: header[d] + shift for d, shift in zip("yx", shifts, strict=True)}
+                seen[shifts] = read(header.assign_coords(moved)).data
+            listed[index] = replace(listed[index], models=seen[shifts])
+    return listed
 
 
 def _centre(members: Members) -> tuple[float, float]:
@@ -225,9 +256,14 @@ def _noise(
                 "The data's own noise_covariance is not used, but their sigma sets the scale of the "
                 "one given."
             )
-        first = given if isinstance(given, xr.Dataset | xr.DataArray) else expand(given)[0]
+        first, *others = [given] if isinstance(given, xr.Dataset | xr.DataArray) else expand(given)
         with opened(first) as raw:
             source = axes.source_of(raw, "noise")
+            if has_covariance(raw) and others:
+                fault = f"it is the first of {len(others) + 1} noise files, and a run takes one covariance"
+                raise InputError(
+                    source, fault, "Give one, or put each member's noise_covariance in its own file."
+                )
             if has_covariance(raw):
                 noise = standard_noise(raw, header, box)
             elif isinstance(raw, xr.Dataset) and axes.find(raw, "noise_power", "signal_power", "kernel"):
@@ -305,7 +341,9 @@ def _looked_at(plan: Plan, progress: Progress, stay_lazy: bool) -> Plan:
     members, listed = look_at(
         members, listed, problem.window, judge_noise=problem.noise is None, progress=progress
     )
-    blind = [listed[index].white for index in members.good if not listed[index].noise]
-    if problem.noise is None and blind:
-        problem = assuming(problem, white=bool(np.mean(blind) > 0.5))
+    blind = {index: listed[index].white for index in members.good if not listed[index].noise}
+    # One prior needs one noise. Without it each member decides for itself, as a lazy one must.
+    if problem.noise is None and blind and (learns or len(set(blind.values())) == 1):
+        problem = assuming(problem, white=bool(np.mean(list(blind.values())) > 0.5))
+    members = check_all_signs(members, listed, problem, progress)
     return replace(plan, members=members, listed=listed, problem=problem)

@@ -13,12 +13,13 @@ from daskrecon.campaign.lazy import lazy_plan, result_of
 from daskrecon.campaign.members import MapsInput, opaque
 from daskrecon.campaign.plan import Input, Inputs
 from daskrecon.campaign.provenance import input_digests
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, notify
 from daskrecon.numerics.noise.full import FullNoise, unit_table
 from daskrecon.pipeline.matrices import noise_of_cube
 from daskrecon.pipeline.solvers import Solver
 from daskrecon.schema import axes, limits
 from daskrecon.schema.kernels import KERNEL_DIMS
+from daskrecon.schema.layers import depth_bounds
 from daskrecon.schema.maps import MAP_DIMS
 from daskrecon.schema.noise import covariance_variable
 from daskrecon.schema.settings import Settings
@@ -40,7 +41,7 @@ def invert_to_maps(
     """Invert travel times, or maps, for maps of the flow at a few target `depths` (Mm).
 
     The arguments are those of `reconstruct`. All members must have the same `sigma`, so that one set of
-    kernels holds for them.
+    kernels holds for them. Gaps in the data stay gaps, and a component that the data do not show is left out.
 
     Returns
     -------
@@ -51,22 +52,38 @@ def invert_to_maps(
     problem, members = plan.problem, plan.members
     limits.check_size(problem.depths.size, limits.MAX_TARGET_DEPTHS, "target depths", "depths")
     solver = lazy_solver(plan, opaque(problem), plan.listed[0])
-    alike = len(members) == 1 or len(groups(plan, members.good)) == 1
+    one_sigma = all(np.array_equal(member.sigma, plan.listed[0].sigma) for member in plan.listed)
+    alike = len(members) == 1 or (one_sigma and len(groups(plan, members.good)) == 1)
     if not (alike and isinstance(solver, Solver)):
         fault = "its members have gains of their own, or none, so no one set of kernels holds for them"
         raise InputError(members.names[0], fault, "Invert members of one sigma at a time, and no cell.")
 
     cube = result_of(plan, input_digests(data, members, inputs), [])
-    velocity = cube["velocity"].rename(depth="target_depth").transpose(..., *MAP_DIMS)
+    velocity = cube["velocity"].where(~cube["gap"]).rename(depth="target_depth").transpose(..., *MAP_DIMS)
     labels = axes.coordinates(target_depth=problem.depths)
     new = kernels_of(plan, solver, {}).rename(depth="target_depth").rename(flow_depth="depth")
     new = new.transpose(*KERNEL_DIMS).assign_coords(labels | axes.coordinates(depth=new["depth"].values))
-    maps, new, matrices = compute(
-        velocity.to_dataset(), new, noise_of_cube(problem, solver.inversion, solver.operator)
+    maps, new, matrices, recovered, gaps = compute(
+        velocity.to_dataset(),
+        new,
+        noise_of_cube(problem, solver.inversion, solver.operator),
+        cube["recovered"].isel(member=0, missing_dims="ignore"),
+        cube["gap"].mean(),
     )
-    table, sigma = unit_table(np.arange(3 * problem.depths.size), problem.box, np.array(matrices))
+    if not recovered.any():
+        raise InputError(
+            members.names[0], "it shows no flow, so its maps would be empty", "Try the method sola."
+        )
+    if gaps:
+        notify(f"{float(gaps):.0%} of the pixels are gaps in the data, and so are NaN in the maps.")
+    kept = np.flatnonzero(np.tile(recovered.values, problem.depths.size))
+    maps, new = (part.isel(component=recovered.values) for part in (maps, new))
+    table, sigma = unit_table(np.arange(kept.size), problem.box, np.array(matrices)[..., kept[:, None], kept])
 
-    maps = maps.assign_coords(labels).assign(sigma=(MAP_DIMS[:2], sigma.reshape(-1, 3), axes.SIGMA))
+    maps = maps.assign_coords(labels).assign(
+        sigma=(MAP_DIMS[:2], sigma.reshape(problem.depths.size, -1), axes.SIGMA)
+    )
+    new = new.assign(depth_bounds(problem.forward.basis))
     maps.attrs = {**stamp("maps"), "periodic": int(problem.periodic), "settings": cube.attrs["settings"]}
     new.attrs = {**stamp("kernels"), "assumed_kernels": int(problem.assumed_kernels)}
     covariance = covariance_variable(FullNoise(sigma=sigma, tables=(table,)), maps, ("y", "x"))

@@ -36,7 +36,14 @@ def task_bytes(plan: Plan) -> int:
     solve, fill = pixels * (5 * count * word + 4 * planes), 0
     if problem.prior and not problem.periodic:
         fill = 4 * count**2 * len(box.modes(problem.prior.k_max)) + 28 * count * pixels
-    return max(solve, fill) + min(operator_bytes(problem), SHARED_GAIN_BYTES) // 2 + 3 * problem.nbytes
+    # Each new kernel's moments are products of all the cube's profiles, of which SOLA has one for each depth.
+    products = 500 * problem.profile_count**2
+    return (
+        max(solve, fill)
+        + products
+        + min(operator_bytes(problem), SHARED_GAIN_BYTES) // 2
+        + 3 * problem.nbytes
+    )
 
 
 def check_memory(plan: Plan) -> None:

@@ -110,16 +110,29 @@ def run_campaign(
                     for file in (file for path in paths if Path(path).is_dir() for file in files_of(path)):
                         check_unchanged(file, versions.get(file, (0, 0)))
                     workspace.publish(overwrite=overwrite)
-            if save_prior is not None and (overwrite or not Path(save_prior).exists()):
-                save(prior_dataset(plan.problem.prior or shared_prior(plan)), save_prior, overwrite=overwrite)
-            if save_operator is not None and (overwrite or not Path(save_operator).exists()):
-                factored = operator_dataset(
-                    plan.problem.forward, members.header, plan.problem.assumed_kernels
-                )
-                save(factored, save_operator, overwrite=overwrite)
+            _save_extras(plan, save_prior, save_operator, overwrite)
     finally:
         close_files()
     return open_dataset(output)
+
+
+def _save_extras(plan: Plan, prior: PathLike | None, operator: PathLike | None, overwrite: bool) -> None:
+    problem = plan.problem
+    for path, made in (
+        (prior, lambda: prior_dataset(problem.prior or shared_prior(plan))),
+        (
+            operator,
+            lambda: operator_dataset(
+                problem.forward, plan.members.header, problem.assumed_kernels, plan.kernel_warnings
+            ),
+        ),
+    ):
+        if path is not None and Path(path).exists() and not overwrite:  # Only a finished run gets this far.
+            notify(
+                f"{path}: it exists and is left as it is, though it may be of another run. `overwrite=True` replaces it."
+            )
+        elif path is not None:
+            save(made(), path, overwrite=overwrite)
 
 
 def check_first_file(maps: list[str], kernels: Input | None, **options: Any) -> None:

@@ -1,4 +1,4 @@
-"""Turn FITS, MATLAB, IDL or NumPy files into maps, travel times or kernels, or export a result."""
+"""Read HMI's travel times, or maps, times and kernels in other formats; or export a result."""
 
 import argparse
 import json
@@ -16,6 +16,7 @@ _OPTIONS = {
     "components": ("LABELS", "of the component axis or of the files, such as x,y,z; x,y,-z if z points down"),
     "target_depths": ("MM", "one for each layer: 1,3,5 or START:STOP:STEP or a table"),
     "depths": ("MM", "the kernels' own depths; for maps, the same as --target-depths"),
+    "layer_edges": ("MM", "in place of --depths, for kernels on layers: one more than there are layers"),
     "layers": ("LIST", "the layers to keep, counted from 1, such as 1:8"),
     "pixel": ("SIZE", "the pixel size, such as 1.4 (Mm) or 0.12deg; X,Y if they differ"),
     "origin": ("PIXEL", "the pixel at x = y = 0, counted from 1; 1 for kernels in FFT order"),
@@ -25,7 +26,7 @@ _OPTIONS = {
     "prefix": ("TEXT", "what precedes the channel's label in each file's name, besides tt_ or kernel_"),
     "flip": ("LABELS", "the channels whose sign is to be turned, such as '*_oi_*'"),
 }
-_FLAGS = ("kind", "fill_value", "periodic", "members")
+_FLAGS = ("kind", "fill_value", "periodic", "members", "channel_axes", "per_cell", "keep_going")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,6 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "without it, list FILE",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace OUT once the new one is whole")
+    parser.add_argument(
+        "--keep-going",
+        action="store_true",
+        default=None,
+        help="record bad tiles of HMI's times, and exit with 1",
+    )
     parser.add_argument(
         "--gaussian-kernels",
         metavar="TABLE",
@@ -52,6 +59,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     for name, (placeholder, text) in _OPTIONS.items():
         missing.add_argument(f"--{name.replace('_', '-')}", metavar=placeholder, help=text)
+    missing.add_argument(
+        "--channel-axes",
+        nargs="+",
+        metavar="AXIS[=LABELS]",
+        help="axes that together make the channels, such as annulus=a01,a02 geometry=we,ns,oi",
+    )
+    missing.add_argument(
+        "--per-cell", action="store_true", default=None, help="the kernels include each cell's volume"
+    )
     missing.add_argument("--fill-value", type=float, metavar="N", help="the number that marks a gap")
     missing.add_argument(
         "--periodic", action=argparse.BooleanOptionalAction, help="the maps are a periodic box"
@@ -64,7 +80,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace, console: Console) -> None:
+def run(args: argparse.Namespace, console: Console) -> int:
     from daskrecon.io.paths import expand
     from daskrecon.io.save import FITS_SUFFIXES, check_dataset_name, check_output
 
@@ -78,12 +94,12 @@ def run(args: argparse.Namespace, console: Console) -> None:
         )
     if Path(args.output or "").suffix.lower() in (*FITS_SUFFIXES, ".vti", *config.SUFFIXES):
         _export(files, options, args, console)
-        return
+        return 0
     check_dataset_name(args.output or "")
     if files:
-        _convert(files, options, args, console)
-    else:
-        _assume_kernels(options, args, console)
+        return _convert(files, options, args, console)
+    _assume_kernels(options, args, console)
+    return 0
 
 
 def _refuse_others(options: dict[str, Any], allowed: tuple[str, ...], task: str) -> None:
@@ -106,13 +122,15 @@ def _export(files: list[str], options: dict[str, Any], args: argparse.Namespace,
     console.say(f"Wrote {args.output}")
 
 
-def _convert(files: list[str], options: dict[str, Any], args: argparse.Namespace, console: Console) -> None:
+def _convert(files: list[str], options: dict[str, Any], args: argparse.Namespace, console: Console) -> int:
     from daskrecon.io.convert import convert
     from daskrecon.io.formats.detect import describe, read_contents
 
     shown = files[:3] if args.output else files
     with collect_notices(muted=True):
-        listing = [line for path in shown for line in describe(read_contents(path))]
+        listing = (
+            [] if args.keep_going else [line for path in shown for line in describe(read_contents(path))]
+        )
     console.say("\n".join(listing + [f"and {len(files) - len(shown)} more files"] * (shown != files)))
     if args.output or options:
         with collect_notices() as notices:
@@ -120,6 +138,8 @@ def _convert(files: list[str], options: dict[str, Any], args: argparse.Namespace
         notes = [notice for notice in notices if notice.startswith(NOTE)]
         console.say("\n".join([*json.loads(data.attrs["sources"]), *notes]))
         _finish(data, args, console)
+        return int("failure" in data and any(data.failure.values))
+    return 0
 
 
 def _assume_kernels(options: dict[str, Any], args: argparse.Namespace, console: Console) -> None:
@@ -153,3 +173,7 @@ def _finish(data: Any, args: argparse.Namespace, console: Console) -> None:
     if args.output:
         save(data, args.output, overwrite=args.overwrite)
     console.say(f"Wrote {args.output}: {summary}" if args.output else f"With -o, this writes {summary}")
+    if "measurement" in data.attrs:
+        from daskrecon.report.times import summary as of_times
+
+        console.say("\n".join(of_times(data)))

@@ -122,6 +122,18 @@ def log_folder(settings: ClusterSettings) -> Path:
     return folder
 
 
+def _whole_options(skipped: list[str]) -> list[str]:
+    """dask-jobqueue drops each line that holds one of these anywhere, so -n would take -p gpu-node along."""
+    starts: list[str] = []
+    for text in map(str.strip, skipped):
+        options = [text] if text.startswith("-") else [f"--{text}", f"-l {text}"]
+        ends = ("",) if re.search("[= ]", text) else (" ", "=")
+        starts += [
+            f"#{system} {option}{end}" for system in ("SBATCH", "PBS") for option in options for end in ends
+        ]
+    return starts
+
+
 def job_options(settings: ClusterSettings, security: Security | None) -> dict[str, Any]:
     """Arguments for dask-jobqueue, which pastes them into the script as they are."""
     cores, memory = _setting(settings, "cores"), _setting(settings, "memory")
@@ -139,10 +151,11 @@ def job_options(settings: ClusterSettings, security: Security | None) -> dict[st
             arguments += [f"--tls-{name.replace('_', '-')}", shlex.quote(str(_here(files[name])))]
     logs = [line.format(folder=log_folder(settings)) for line in JOBS[settings.system].log_directives]
     scratch = _setting(settings, "local_directory")
-    passed_on = "walltime queue account job_name resource_spec job_directives_skip"
+    passed_on = "walltime queue account job_name resource_spec"
     exports = [f"export {name}={value}" for name, value in WORKER_ENVIRONMENT.items()]
     return {
         **{name: value for name in passed_on.split() if (value := getattr(settings, name)) is not None},
+        "job_directives_skip": _whole_options(_setting(settings, "job_directives_skip") or []),
         "cores": cores,
         "memory": memory,
         "processes": processes,

@@ -11,8 +11,8 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from daskrecon.errors import InputError, collect_notices, notify
-from daskrecon.io.conversion import channels, layering, placing
-from daskrecon.io.conversion.assembly import VARIABLES, build_kernels, build_maps, place_grid
+from daskrecon.io.conversion import channels, hmi, layering, placing
+from daskrecon.io.conversion.assembly import VARIABLES, build_kernels, build_maps, on_cells, place_grid
 from daskrecon.io.conversion.layering import Piece
 from daskrecon.io.conversion.placing import Geometry
 from daskrecon.io.conversion.selection import kind_of, select
@@ -31,7 +31,8 @@ _ONLY_FOR = {
     **dict.fromkeys(("sigma", "fill_value", "periodic", "members"), ("maps", "times")),
     **dict.fromkeys(("target_depths", "layers"), ("maps", "kernels")),
     **dict.fromkeys(("depths", "components"), ("maps", "kernels", "sensitivity")),
-    **dict.fromkeys(("prefix", "flip"), ("times", "sensitivity")),
+    **dict.fromkeys(("prefix", "flip", "channel_axes"), ("times", "sensitivity")),
+    **dict.fromkeys(("layer_edges", "per_cell"), ("kernels", "sensitivity")),
 }
 
 
@@ -55,6 +56,10 @@ def convert(
     members: bool = False,
     prefix: str | None = None,
     flip: Names | None = None,
+    channel_axes: Sequence[str] | None = None,
+    layer_edges: Numbers | None = None,
+    per_cell: bool = False,
+    keep_going: bool = False,
 ) -> xr.Dataset:
     """Read maps, travel times or kernels from other formats into the standard layout, in memory.
 
@@ -102,10 +107,51 @@ def convert(
         as ``tt_`` and ``kernel_`` are always dropped.
     flip
         The channels whose sign is to be turned: labels, or patterns such as ``*_oi_*``.
+    channel_axes
+        Axes that together make the channels, such as ``["annulus=a01,a02", "geometry=we,ns,oi"]``. The labels
+        after ``=`` may be left to a file that has them. A channel's label joins its parts in this order.
+    layer_edges
+        In place of `depths`, for kernels on layers: the depths of the layers' edges, one more than there are layers.
+    per_cell
+        Whether each value of the kernels is already multiplied by the volume of its cell.
+    keep_going
+        For HMI's travel times: leave an empty or badly covered tile NaN, with the reason in ``failure``.
+
+    Notes
+    -----
+    Tiles of ``hmi.tdVtimes_synopHC`` are known by their header, and need no options. They become travel times
+    that say how they were measured, with a member for each file; see ``docs/hmi.md``.
     """
     paths = [files] if isinstance(files, str | os.PathLike) else list(files)
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise InputError("files", "they are not one or more paths", "Name the files to convert.")
+    general = (
+        variable,
+        axes,
+        components,
+        target_depths,
+        depths,
+        layers,
+        pixel,
+        origin,
+        length_units,
+        fill_value,
+        sigma,
+        periodic,
+    )
+    if hmi.is_travel_times(paths) and kind in (None, "times") and axes is None:
+        if (
+            any(option is not None for option in (*general, prefix, flip, channel_axes, layer_edges))
+            or per_cell
+        ):
+            raise InputError(
+                paths[0], "HMI's travel times describe themselves", "Leave out every option but `units`."
+            )
+        with _grouped_notices() as notices:
+            data = hmi.travel_times([os.fspath(path) for path in paths], units, keep_going)
+        return data.assign_attrs(warnings=json.dumps(notices))
+    if keep_going:
+        raise InputError("`keep_going`", "it is for tiles of HMI's travel times", "Leave it out.")
     with _grouped_notices() as notices:
         contents = [read_contents(path) for path in paths]
         chosen = kind or kind_of(contents)
@@ -122,7 +168,15 @@ def convert(
             components=components,
             prefix=prefix,
             flip=flip,
+            channel_axes=channel_axes,
+            layer_edges=layer_edges,
+            per_cell=per_cell or None,
         )
+        if channel_axes:
+            axes = channels.flatten(
+                contents, _names(axes), [channel_axes] if isinstance(channel_axes, str) else channel_axes
+            )
+        edges = None if layer_edges is None else _edges(layer_edges, depths, length_units)
         if chosen == "maps" and depths is not None:
             if target_depths is not None:
                 raise InputError(
@@ -147,12 +201,13 @@ def convert(
         if not geometry.of_channels:
             pieces = layering.place_depths(pieces, keys, given, _layers(layers), geometry)
         grid = None if depths is None else read_depths(depths, "`depths`", length_units)
+        grid = grid if edges is None else (edges[1:] + edges[:-1]) / 2
         for piece in pieces:
             place_grid(piece, geometry, grid, units)
             if "z" in reversed_labels:
                 piece.factor = abs(piece.factor)  # the option and the file's attribute say the same thing
         if geometry.of_kernels:
-            data = build_kernels(pieces, chosen)
+            data = on_cells(build_kernels(pieces, chosen), edges, per_cell)
         else:
             data = build_maps(pieces, chosen, sigma, periodic, units, own_depths=given is None)
         values = data[VARIABLES[chosen][0]]
@@ -169,6 +224,14 @@ def convert(
         sources=json.dumps([_provenance(piece) for piece in pieces]),
         warnings=json.dumps(notices),
     )
+
+
+def _edges(given: Numbers, depths: Numbers | None, length_units: str | None) -> NDArray[np.float64]:
+    edges = read_depths(given, "`layer_edges`", length_units)
+    if depths is not None or edges.size < 3 or abs(np.sign(np.diff(edges)).sum()) < edges.size - 1:
+        remedy = "Give three or more in order, and no `depths`."
+        raise InputError("`layer_edges`", "they do not bound layers, or come with `depths`", remedy)
+    return edges
 
 
 def _turn(values: xr.DataArray, dim: str, which: NDArray[np.bool_]) -> None:

@@ -17,7 +17,7 @@ from daskrecon.io.formats.fits import read_fits
 from daskrecon.io.formats.wcs import World
 from daskrecon.io.groups import engine_for
 from daskrecon.io.netcdf4 import NETCDF_LOCK
-from daskrecon.io.tiles import place_in_header
+from daskrecon.io.tiles import place_in_header, tile_axis
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.grid import Grid
 from daskrecon.schema import axes, sphere
@@ -131,23 +131,8 @@ def _from_fits(path: str, source: str) -> tuple[xr.DataArray, Reader]:
     stored = next((array for array in read_fits(path).arrays if len(array.shape) == 3), None)
     if stored is None or stored.in_parts is None:
         raise InputError(source, "it holds no image with three axes", "Give a cube of x, y and time.")
-    keys, coords = stored.keywords, {}
-    if stored.dims.get(1, "y") != "y" or stored.dims.get(2, "x") != "x":
-        fault = f"its first two axes are {keys.get('CTYPE1')} and {keys.get('CTYPE2')}"
-        raise InputError(source, fault, "Store x along NAXIS1, y along NAXIS2 and time along NAXIS3.")
-    for axis, dim in ((1, "y"), (2, "x")):
-        if axis in stored.unusable:
-            raise InputError(source, stored.unusable[axis], "Track and remap the images onto the Sun first.")
-        if axis in stored.coords and stored.coords[axis].attrs["units"]:
-            values = stored.coords[axis].values
-            centre = 0 if stored.coords[axis].attrs["centred"] else values[values.size // 2]
-            coords[dim] = xr.Variable(dim, values - centre, {"units": stored.coords[axis].attrs["units"]})
-        elif "MAPSCALE" in keys:
-            pixels = np.arange(1, stored.shape[axis] + 1) - keys.get(
-                f"CRPIX{3 - axis}", (stored.shape[axis] + 1) / 2
-            )
-            coords[dim] = xr.Variable(dim, pixels * float(keys["MAPSCALE"]) * DEGREE, {"units": "Mm"})
-
+    keys = stored.keywords
+    coords = {dim: places for dim in "yx" if (places := tile_axis(stored, dim, source)) is not None}
     world, step = World(source, keys, {}, stored.shape[::-1]), None
     if world.has_step(3) and (world.units(3) or world.kind(3).upper() in ("TIME", "UTC", "TAI")):
         step = world.matrix[2, 2] * unit_factor(world.units(3) or "s", "s", "CUNIT3", source)

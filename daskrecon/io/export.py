@@ -14,6 +14,7 @@ from daskrecon.io.datasets import PathLike, open_dataset, reading
 from daskrecon.io.save import FITS_SUFFIXES, check_name, check_output, drafting
 from daskrecon.schema import axes
 from daskrecon.schema.stamp import check_stamp
+from daskrecon.schema.units import DEGREE
 
 _CUBE = ("component", "depth", "y", "x")
 _FITS_UNITS = {"m s-1": "m/s", "1": ""}
@@ -183,6 +184,20 @@ def _world(dims: list[str], grid: dict[str, NDArray[np.float64]]) -> dict[str, A
     return keys
 
 
+def _heliographic(data: xr.Dataset, grid: dict[str, NDArray[np.float64]]) -> dict[str, Any]:
+    """The alternative world system H, in Postel's projection about x = y = 0, if all members share that place."""
+    keys: dict[str, Any] = {"WCSNAMEH": "Carrington"}
+    for n, (dim, name, kind) in enumerate((("x", "longitude", "CRLN-ARC"), ("y", "latitude", "CRLT-ARC")), 1):
+        places = np.unique(data[name].values) if name in data.coords and data[name].dtype.kind == "f" else []
+        if len(places) != 1 or not np.isfinite(places[0]) or not (step := even_step(grid[dim])):
+            return {}
+        axis = {"CTYPE": kind, "CUNIT": "deg", "CRVAL": float(places[0]), "CDELT": step / DEGREE}
+        keys |= {
+            f"{key}{n}H": value for key, value in (axis | {"CRPIX": 1 - float(grid[dim][0]) / step}).items()
+        }
+    return keys
+
+
 def _write_image(
     fits: Any,
     draft: Path,
@@ -205,6 +220,7 @@ def _write_image(
             "EXTNAME": _text(title).upper(),
             **({"BUNIT": _units(image)} if _units(image) else {}),
             **_world([str(dim) for dim in image.dims], grid),
+            **_heliographic(data, grid),
         }
     )
     with fits.StreamingHDU(str(draft), header) as stream:

@@ -106,7 +106,9 @@ def drafting(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
         atexit.register(shutil.rmtree, scratch, ignore_errors=True)  # Other threads may still write chunks.
         # The draft's name would mean nothing to the user, but that of a file beside the output does.
         if isinstance(error, OSError) and Path(str(error.filename or draft)).parent != path.parent:
-            raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+            # NumPy says only how many bytes it asked for and how many were written.
+            reason = error.strerror or f"it was cut short ({error}): is the disk full, or a quota used up?"
+            raise OSError(error.errno, reason, str(path)) from error
         raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

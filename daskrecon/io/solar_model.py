@@ -1,6 +1,6 @@
 """Read a solar model, and the table of observed modes that ships with the package."""
 
-from functools import cache
+from functools import cache, lru_cache
 from importlib import resources
 from typing import Any
 
@@ -13,7 +13,8 @@ from daskrecon.io.density import MODEL_S
 from daskrecon.io.table_headers import Column
 from daskrecon.io.tables import read_solar_model_table, read_table
 from daskrecon.numerics.waves.modes import MILLIHERTZ, SolarModel
-from daskrecon.numerics.waves.ridge_fit import ObservedModes
+from daskrecon.numerics.waves.ridge_fit import ObservedModes, from_observed
+from daskrecon.numerics.waves.spectrum import WaveModel
 from daskrecon.schema import axes
 from daskrecon.schema.density import vertical_order
 from daskrecon.schema.units import SOLAR_RADIUS, SPEED, unit_factor
@@ -68,3 +69,9 @@ def observed_modes() -> ObservedModes:
         np.where(degree >= _RESOLVED_DEGREE, width, np.nan) * MILLIHERTZ / 1e3,
         peak,
     )
+
+
+@lru_cache(maxsize=2)
+def observed_waves(sun: SolarModel) -> WaveModel:
+    """The wave model when there is no cube to fit it to."""
+    return from_observed(sun, observed_modes())

@@ -24,6 +24,7 @@ class Column:
     required: bool = True
     text: bool = False
     gaps: bool = False  # whether NaN is allowed
+    words: bool = False  # whether it may hold words in place of numbers
 
 
 @dataclass(frozen=True)

@@ -46,8 +46,9 @@ def read_table(
     for column in (column for column in columns if column.name in headings):
         heading = headings[column.name]
         found = [(number, row[heading.position]) for number, row in rows]
-        values = [cell if column.text else _number(cell, number, column, path) for number, cell in found]
-        numbers += [] if column.text else found
+        text = column.text or (column.words and not any(table_cells.is_number(cell) for _, cell in found))
+        values = [cell if text else _number(cell, number, column, path) for number, cell in found]
+        numbers += [] if text else found
         units = {"units": heading.units} if heading.units else {}
         table[column.name] = ("row", np.array(values), {"heading": heading.alias, **units})
     table_cells.check_decimal_marks(numbers, path)

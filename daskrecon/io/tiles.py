@@ -1,7 +1,43 @@
-"""Where a tracked tile lies on the Sun, from its FITS keywords."""
+"""Where a tracked tile and its pixels lie on the Sun, from its FITS keywords."""
 
 import math
 from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskrecon.errors import InputError
+from daskrecon.io.formats.stored import Stored
+from daskrecon.schema import axes
+from daskrecon.schema.units import DEGREE, LENGTH, unit_factor
+
+FAR_FROM_CENTRE = 45.0  # degrees
+FORESHORTENED = (
+    "The kernels leave out foreshortening and centre-to-limb effects, so expect a false flow along the line to "
+    "the centre."
+)
+
+
+def tile_axis(array: Stored, dim: str, source: str) -> xr.Variable | None:
+    """The coordinate `dim` in Mm from the reference pixel, or else from the middle one. None if it is unknown."""
+    number = "xy".index(dim) + 1
+    axis, keys = len(array.shape) - number, array.keywords
+    if array.dims.get(axis, dim) != dim:
+        fault = f"its first two axes are {keys.get('CTYPE1')} and {keys.get('CTYPE2')}"
+        raise InputError(source, fault, "Store x along NAXIS1 and y along NAXIS2.")
+    if axis in array.unusable:
+        raise InputError(source, array.unusable[axis], "Track and remap the images onto the Sun first.")
+    size, stated = array.shape[axis], array.coords.get(axis)
+    if stated is not None and stated.attrs["units"]:
+        step = axes.spacing(stated.values) * unit_factor(
+            stated.attrs["units"], LENGTH, dim, source, degrees=True
+        )
+    elif isinstance(keys.get("MAPSCALE"), int | float):
+        step = keys["MAPSCALE"] * DEGREE
+    else:
+        return None
+    pixels = np.arange(1, size + 1) - float(keys.get(f"CRPIX{number}", (size + 1) / 2))
+    return xr.Variable(dim, np.round(step * pixels, 9), {"units": LENGTH})
 
 
 def place_in_header(keys: dict[str, Any]) -> dict[str, float]:

@@ -44,6 +44,11 @@ def misfits(inversion: Inversion, data: Array) -> dict[str, Array]:
     problem, present = inversion.problem, inversion.noise.present
     assert problem.models is not None
     box, window = problem.box, problem.window
+    if not inversion.method.noise.rms.any():
+        return {
+            "model_chi_square": np.full(len(problem.models), np.nan),
+            "model_degrees_of_freedom": np.array(np.nan),
+        }
     differences = np.where(present[:, None, None], data - problem.models, 0)
     observed = np.isfinite(differences[0][present]).mean() * window.area / box.area
     if not problem.periodic or has_gaps(data, inversion.sigma):

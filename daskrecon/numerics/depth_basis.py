@@ -18,6 +18,7 @@ class DepthBasis:
 
     depth: Array
     vectors: Array
+    bounds: Array | None = None  # (depth, 2), for kernels on layers
 
     @property
     def rank(self) -> int:
@@ -26,7 +27,7 @@ class DepthBasis:
     @property
     def thickness(self) -> Array:
         """(depth,): the layer that each depth stands for, in Mm."""
-        return np.gradient(self.depth)
+        return thickness_of(self.depth, self.bounds)
 
     @property
     def analysis(self) -> Array:
@@ -49,7 +50,12 @@ class DepthBasis:
         unseen = scipy.linalg.null_space(self.vectors.T)
         scaled = unseen.T @ (profiles * np.sqrt(self.thickness)[:, None])
         best = np.linalg.eigh(scaled @ scaled.T)[1][:, ::-1][:, : rank - self.rank]
-        return DepthBasis(self.depth, np.hstack([self.vectors, signed(unseen @ best)]))
+        return DepthBasis(self.depth, np.hstack([self.vectors, signed(unseen @ best)]), self.bounds)
+
+
+def thickness_of(depth: Array, bounds: Array | None) -> Array:
+    """Without `bounds`, each depth stands for a layer that reaches halfway to its neighbours."""
+    return np.gradient(depth) if bounds is None else bounds[:, 1] - bounds[:, 0]
 
 
 def leading(samples: Array, tolerance: float) -> tuple[Array, Array]:

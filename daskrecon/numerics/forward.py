@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from daskrecon.numerics.arrays import FWHM_PER_SIGMA, Array, centred, ratio, squared
-from daskrecon.numerics.depth_basis import DepthBasis, leading
+from daskrecon.numerics.depth_basis import DepthBasis, leading, thickness_of
 from daskrecon.numerics.grid import Grid, Modes
 
 _BLIND_TO_MEAN = 1e-3  # of a kernel's absolute integral; a smaller integral is a zero, rounded
@@ -40,6 +40,7 @@ class Forward:
         axes: tuple[Array, ...],
         tolerance: float,
         threads: int = 1,
+        bounds: Array | None = None,
     ) -> "Forward":
         """From `count` kernels on the `axes` depth, y and x, which are read one by one.
 
@@ -48,11 +49,14 @@ class Forward:
         """
         depth, y, x = axes
         grid = Grid(y.size, x.size, np.ptp(y) / (y.size - 1), np.ptp(x) / (x.size - 1))
+        thickness = thickness_of(depth, bounds)
         with ThreadPoolExecutor(min(threads, _READERS)) as pool:
-            factored = list(pool.map(lambda c: _Factored.of(read(c), depth, grid, tolerance), range(count)))
+            factored = list(
+                pool.map(lambda c: _Factored.of(read(c), thickness, grid, tolerance), range(count))
+            )
         # Each channel counts alike, however strong its kernel.
         spans = np.hstack([one.vectors * one.values / one.values[0] for one in factored])
-        basis = DepthBasis(depth, leading(spans, tolerance)[1])
+        basis = DepthBasis(depth, leading(spans, tolerance)[1], bounds)
         ny, nx = np.max([one.weights.shape[2:] for one in factored], axis=0)
         weights = np.empty((ny, nx, len(factored), 3, basis.rank), factored[0].weights.dtype)
         for channel in range(len(factored)):
@@ -172,9 +176,9 @@ class _Factored:
     weights: Array  # (flow component, profile, y, x)
 
     @classmethod
-    def of(cls, kernel: Array, depth: Array, grid: Grid, tolerance: float) -> "_Factored":
-        scaled = kernel.swapaxes(0, 1) * (np.sqrt(np.gradient(depth)) * grid.pixel_area)[:, None, None, None]
-        values, vectors = leading(scaled.reshape(depth.size, -1), tolerance)
+    def of(cls, kernel: Array, thickness: Array, grid: Grid, tolerance: float) -> "_Factored":
+        scaled = kernel.swapaxes(0, 1) * (np.sqrt(thickness) * grid.pixel_area)[:, None, None, None]
+        values, vectors = leading(scaled.reshape(thickness.size, -1), tolerance)
         weights = np.tensordot(vectors.T, scaled, 1).swapaxes(0, 1)
         if tolerance < 1e-7:
             return cls(values, vectors, weights)

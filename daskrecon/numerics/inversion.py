@@ -11,6 +11,7 @@ import numpy as np
 
 from daskrecon.numerics.arrays import Array, real_times
 from daskrecon.numerics.edges.fill import Filler, Share
+from daskrecon.numerics.edges.trend import add_planes, fit_planes
 from daskrecon.numerics.family import Family
 from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.methods.base import Method
@@ -35,6 +36,12 @@ class Inversion:
 
     def __init__(self, problem: Problem, sigma: Array, data: Array, family: Family | None = None) -> None:
         self.problem, self.family = problem, family
+        if (
+            problem.prior
+            and (problem.kernel_error or problem.method.uses_data(problem))
+            and has_gaps(data, sigma)
+        ):
+            data = _closed(problem, data, sigma)
         self.allowance = (
             survey(problem, data, sigma, SAMPLE_SIZE).allowance if problem.kernel_error else Spectrum.white()
         )
@@ -97,13 +104,19 @@ class Inversion:
 
 def set_up(problem: Problem, data: Array, sigma: Array, family: Family | None = None) -> Inversion:
     """The inversion of `data` (channel, y, x), with whatever `problem` leaves open learnt from them."""
-    if problem.noise is None:
-        problem = assuming(problem, white=looks_white(data, sigma, (problem.window.dy, problem.window.dx)))
+    problem = with_noise(problem, data, sigma)
     if problem.prior is None and problem.needs_prior(has_gaps(data, sigma)):
         problem = replace(problem, prior=fit(problem, [look(problem, data, sigma, SAMPLE_SIZE)]))
         if has_gaps(data, sigma):  # The rough fill of a first look leaves kinks, which pass for fine flow.
             problem = replace(problem, prior=fit(problem, [look(problem, data, sigma, SAMPLE_SIZE)]))
     return Inversion(problem, family.sigma if family else sigma, data, family)
+
+
+def with_noise(problem: Problem, data: Array, sigma: Array) -> Problem:
+    """`problem`, with the noise that `data` suggest if it has none."""
+    if problem.noise is not None:
+        return problem
+    return assuming(problem, white=looks_white(data, sigma, (problem.window.dy, problem.window.dx)))
 
 
 def assuming(problem: Problem, *, white: bool) -> Problem:
@@ -121,6 +134,16 @@ def look(problem: Problem, data: Array, sigma: Array, size: int, turn: int = 0) 
         return survey(problem, data, sigma, size, turn=turn)
     filler, (ny, nx) = filler_of(problem, sigma, Spectrum.white()), problem.window.shape
     return survey(problem, data, sigma, size, lambda gapped: filler(gapped)[0][:, :ny, :nx], turn)
+
+
+def _closed(problem: Problem, data: Array, sigma: Array) -> Array:
+    """`data` with their gaps filled in earnest. The kinks of a rough fill would pass for a strong, fine flow."""
+    window, data = problem.window, np.where(np.isfinite(sigma)[:, None, None], data, 0.0)
+    planes = fit_planes(data, window, problem.channels.groups, slopes=not problem.periodic)
+    add_planes(data, -planes, window)
+    data = filler_of(problem, sigma, Spectrum.white())(data)[0][:, : window.ny, : window.nx]
+    add_planes(data, planes, window)
+    return data
 
 
 def filler_of(problem: Problem, sigma: Array, allowance: Spectrum) -> Filler:

@@ -126,7 +126,7 @@ def assess(inversion: Inversion, summary: Record, prepared: Prepared, cube: Cube
     misfit = np.where(noise.present, np.einsum("cyx,cyx->cy", residual, residual).sum(1, float) / pixels, 0)
     expected = noise.rms**2 * np.maximum(summary["freedom"], _LEAST_FREEDOM)
     rms = cube.rms()
-    stands_out = (rms > np.sqrt(2) * summary["noise"]) & (summary.get("error", 0) < np.sqrt(2) * rms)
+    stands_out = (rms > np.sqrt(2) * summary["noise"]) & (summary.get("error", 0) < rms)
     return {
         **summary,
         **prepared.record,

@@ -106,7 +106,7 @@ def _summarise(inversion: Inversion, sums: Sums) -> Record:
     if prior and prior.k_max > 0:
         along, across, vertical = prior.part_power.max(axis=(0, 2)) > 0
         recovered &= [along or across, along or across, vertical]
-    sound = recovered[:, None] & covered(inversion)
+    sound = recovered[:, None] & covered(inversion) & (not problem.assumed_kernels)
 
     if prior is None or prior.shapes.ties is None:  # Mass conservation is cross-talk on purpose.
         sound &= cross_talk < 1

@@ -11,6 +11,9 @@ from daskrecon.numerics.axisymmetric.numbers import NAMES
 from daskrecon.report import contents
 from daskrecon.report.selection import runs
 
+RELIABLE = (
+    "reliable: the kernels are known and reach the depth, and the error there is smaller than the flow found"
+)
 _SAMPLE = 32  # members; the lines cost the same for any number of them
 _MOST_MODELS = 5
 _KERNEL = ("kernel_peak_depth", "kernel_fwhm", "kernel_vertical_width", "kernel_horizontal_width")
@@ -29,7 +32,10 @@ def verdict(result: xr.Dataset) -> list[str]:
     if not places or not {"reliable", "recovered", "rms", "noise"} <= set(data):
         return []
     sample = contents.of_members(data[[name for name in _USED if name in data]], places)
-    which = f"{len(places)} of the" if len(places) < count else "the"
+    sample = sample.isel(member=np.isfinite(sample["rms"]).any(["component", "depth"]).values)
+    if not (used := sample.sizes["member"]):
+        return []
+    which = f"{used} of the" if used < count else "the"
     heading = [f"Medians of {which} {count:,} members:"] * (count > 1)
     return [*heading, *_cube(sample), *_fit(sample), *contents.notes_of(data)]
 
@@ -63,6 +69,7 @@ def _cube(sample: xr.Dataset) -> Iterator[str]:
     yield "Reliable: " + _by_component(
         lambda c: _spans(usual["depth"].values, usual.sel(component=c).values), usual["component"].values
     )
+    yield f"  ({RELIABLE})"
     trusted = usual["component"].values[usual.any("depth").values]
     if not trusted.size:
         return
@@ -98,11 +105,13 @@ def _fit(sample: xr.Dataset) -> Iterator[str]:
         low, middle, high = np.ma.filled(median(name), np.nan)
         units = str(sample[name].attrs.get("units", "")).replace("m s-1", "m/s")
         value = f"{rounded(middle, 3)} {units} (68%: {rounded(low, 3)} to {rounded(high, 3)})"
-        yield f"{name.replace('_', ' ').capitalize()}: {value if np.isfinite(middle) else 'not bounded'}"
+        bounded, count = int(np.isfinite(sample[name].values[:, 1]).sum()), sample.sizes["member"]
+        value += f", from the {bounded} of {count} members that bound it" * (bounded < count)
+        yield f"{name.replace('_', ' ').capitalize()}: {value if bounded else 'not bounded'}"
     if "chi_square" in sample and (fits := np.ma.compressed(median("chi_square"))).size:
         data = "travel times" if "channel" in sample.dims else "maps"
         yield f"Fit: reduced chi-square {span(fits)} in the {fits.size} {data}; at 1, only noise is left"
-    if {"model_chi_square", "model_degrees_of_freedom"} <= set(sample):
+    if {"model_chi_square", "model_degrees_of_freedom"} <= set(sample) and sample["model_chi_square"].count():
         misfits, names = median("model_chi_square"), sample["model"].values
         best = [f"{misfits[m]:.0f} for '{contents.clipped(names[m], 60)}'" for m in np.argsort(misfits)]
         listed = ", ".join(best[:_MOST_MODELS] + ["..."] * (len(best) > _MOST_MODELS))

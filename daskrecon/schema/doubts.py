@@ -21,7 +21,7 @@ NOISE_ASSUMED = (
 
 def describe(doubts: Evidence, inversion: Inversion, record: Record) -> dict[Doubt, str]:
     """One message for each doubt that needs action, with its likely cause."""
-    useless = sum(doubts) & FATAL or _nowhere_reliable(record)
+    useless = sum(doubts) & FATAL or (_nowhere_reliable(record) and not inversion.problem.assumed_kernels)
     unsaid = EXPECTED & ~Doubt.unreliable_depths if useless else EXPECTED
     return {doubt: _message(doubt, doubts, inversion, record) for doubt in doubts if doubt not in unsaid}
 

@@ -5,6 +5,7 @@ import xarray as xr
 
 from daskrecon.errors import InputError
 from daskrecon.schema import axes, marks
+from daskrecon.schema.map_layout import IS_CUBE
 from daskrecon.schema.maps import is_periodic, standard_maps
 from daskrecon.schema.result import CUBE_DIMS
 from daskrecon.schema.stamp import stamp
@@ -15,7 +16,7 @@ def standard_flow(data: xr.Dataset) -> xr.Dataset:
     raw = axes.as_dataset(data, "velocity", "flow").copy()
     source = raw.encoding["source"] = axes.source_of(raw, "flow")
     periodic = is_periodic(raw, source) if "periodic" in raw.attrs else 1
-    raw.attrs = {"periodic": periodic}
+    raw.attrs = {"periodic": periodic, IS_CUBE: 1}
     layers = standard_maps(raw, need_sigma=False)
     if "member" in layers.dims or layers.sizes["component"] < 3 or layers.sizes["target_depth"] < 2:
         raise InputError(

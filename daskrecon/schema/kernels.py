@@ -8,8 +8,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskrecon.errors import InputError, notify
+from daskrecon.numerics.depth_basis import thickness_of
 from daskrecon.numerics.forward import Forward
-from daskrecon.schema import axes, limits
+from daskrecon.schema import axes, layers, limits
 from daskrecon.schema.channels import (
     MAP_LABELS,
     TIME_LABELS,
@@ -52,6 +53,10 @@ class Kernels:
         return min(stored.itemsize, self.variable.dtype.itemsize) < 8
 
     @property
+    def bounds(self) -> NDArray[Any] | None:
+        return self.header[layers.NAME].values if layers.NAME in self.header else None
+
+    @property
     def unit(self) -> str:
         return _attributes(label_dims(self.header))["units"]
 
@@ -84,7 +89,12 @@ class Kernels:
         """The forward model. If it is for a `noisy` solve, the noise hides the kernels' last digits."""
         tolerance = 1e-5 if noisy else 1e-6 if self.single_precision else 1e-13
         return Forward.of(
-            self.read, len(self), tuple(self.header[d].values for d in FLOW_DIMS[1:]), tolerance, threads
+            self.read,
+            len(self),
+            tuple(self.header[d].values for d in FLOW_DIMS[1:]),
+            tolerance,
+            threads,
+            self.bounds,
         )
 
 
@@ -140,9 +150,11 @@ def inspect_kernels(data: xr.Dataset, header: xr.Dataset | None = None) -> Kerne
         notify(f"{source}: kernel has no flow_component; assuming no cross-talk.")
     unit = _attributes(labels)["units"]
     assumed = str(np.squeeze(raw.attrs.get("assumed_kernels", 0))) == "1"
+    bounds = layers.read_bounds(raw, dims["depth"], source)
     kernels = Kernels(
         source,
         xr.Dataset(
+            {} if bounds is None else {layers.NAME: (("depth", "side"), bounds[order["depth"]])},
             coords=axes.coordinates(**values, flow_component=axes.COMPONENTS),
             attrs={**stamp("kernels"), "assumed_kernels": int(assumed)},
         ),
@@ -191,7 +203,11 @@ def _plausible(kernels: Kernels) -> Kernels:
     """Centre the kernels, and judge their unit and which way is down."""
     header, source, channels = kernels.header, kernels.source, channels_of(kernels.header)
     depth, count = header["depth"].values, len(kernels)
-    volume = np.gradient(depth) * axes.spacing(header["y"].values) * axes.spacing(header["x"].values)
+    volume = (
+        thickness_of(depth, kernels.bounds)
+        * axes.spacing(header["y"].values)
+        * axes.spacing(header["x"].values)
+    )
     energy: Any = 0
     integrals, sizes = np.zeros((2, count))
     for channel in range(0, count, 1 if channels.are_maps else -(-count // _SAMPLE)):

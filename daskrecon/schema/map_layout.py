@@ -11,6 +11,7 @@ from daskrecon.errors import InputError, notify
 from daskrecon.schema import axes, limits, sphere
 from daskrecon.schema.units import SPEED, unit_factor, unit_text
 
+IS_CUBE = "daskrecon_cube"  # marks a flow that is read as maps are, and may have far more depths
 MAP_DIMS = ("target_depth", "component", "y", "x")
 TIME_DIMS = ("channel", "y", "x")
 _ALL_DIMS = ("member", "channel", *MAP_DIMS)
@@ -185,7 +186,8 @@ def find_axes(raw: xr.Dataset, velocity: Field, source: str) -> tuple[dict[str, 
             "The option `axes` of `daskrecon.convert` renames them.",
         )
     for name in limits.AXES.keys() & dims.keys():
-        limits.check_size(sizes.get(dims[name], 1), *limits.AXES[name], source)
+        limit = limits.AXES["depth" if name == "target_depth" and raw.attrs.get(IS_CUBE) else name]
+        limits.check_size(sizes.get(dims[name], 1), *limit, source)
     if velocity.split and (own := axes.find(raw.dims, "component")):
         dims["component"] = own  # of sigma alone
     return dims, coordinates

@@ -18,7 +18,7 @@ from daskrecon.schema.map_layout import (
     find_velocity,
     float_type,
 )
-from daskrecon.schema.stamp import check_stamp, stamp
+from daskrecon.schema.stamp import check_stamp, repeat_warnings, stamp
 
 __all__ = [
     "MAP_DIMS",
@@ -40,6 +40,7 @@ def inspect_maps(raw: xr.Dataset, *, need_sigma: bool = True) -> tuple[MapsLayou
     """
     source = axes.source_of(raw, "maps")
     check_stamp(raw, "maps", source)
+    repeat_warnings(raw, source)
     velocity, split_labels = find_velocity(raw, source)
     dims, names = find_axes(raw, velocity, source)
     values: dict[str, Any] = {

@@ -12,6 +12,7 @@ from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.waves.measurement import (
     GEOMETRIES,
     Annulus,
+    HmiFilter,
     Measurement,
     PhaseSpeedFilter,
     RidgeFilter,
@@ -22,7 +23,7 @@ from daskrecon.schema import axes
 
 NAME = "measurement"
 _VERSION = 1
-_FILTERS: dict[str, Any] = {"ridge": RidgeFilter, "phase speed": PhaseSpeedFilter}
+_FILTERS: dict[str, Any] = {"ridge": RidgeFilter, "phase speed": PhaseSpeedFilter, "HMI": HmiFilter}
 
 
 @dataclass(frozen=True)
@@ -116,4 +117,11 @@ def recipe(header: xr.Dataset) -> object:
     if not is_described(header):
         return None
     found = from_text(str(header.attrs[NAME]), header.encoding.get("source")).measurement
-    return found.filters, found.annuli, found.waves.sun, round(found.k_limit, 2), round(found.smoothing, 2)
+    return (
+        found.filters,
+        found.annuli,
+        found.quadrants,
+        found.waves.sun,
+        round(found.k_limit, 2),
+        round(found.smoothing, 2),
+    )

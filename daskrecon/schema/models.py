@@ -76,10 +76,16 @@ def _in_box(
     """Which of the model's points lie in the box around the data, and where, from the data's first pixel."""
     step, name = axes.spacing(ours), "yx"[axis]
     slack, margin = max(step, axes.spacing(theirs)), (extent - step * ours.size) / 2
-    places = theirs - ours[0]
-    inside = (places >= -margin - 0.499 * step) & (places < extent - margin - 0.499 * step)
+    places, own = theirs - ours[0], axes.spacing(theirs)
+    start = -margin - 0.499 * step
+    if periodic := margin < step / 2:  # Then any one period of the model will do, and it wraps round.
+        start = max(places[0], min(start, places[-1] + own - extent)) - 1e-3 * own
+    inside = (places >= start) & (places < start + extent - 0.01 * own)
+    whole = periodic and inside.sum() * own > extent - own / 2
     flows = np.abs(velocity.take([0, -1], axis)).max() > _DIED_OUT * np.abs(velocity).max()
-    if inside.sum() < 2 or (flows and (theirs[0] > ours[0] + slack or theirs[-1] < ours[-1] - slack)):
+    short = theirs[0] > ours[0] + slack or theirs[-1] < ours[-1] - slack
+    apart = theirs[0] > ours[-1] or theirs[-1] < ours[0]
+    if inside.sum() < 2 or apart or (flows and short and not whole):
         raise InputError(
             source,
             f"the model covers {name} = {theirs[0]:g} to {theirs[-1]:g} Mm, and the data {ours[0]:g} "

@@ -69,7 +69,7 @@ def small_variables(header: xr.Dataset, *, posterior: bool) -> dict[str, Spec]:
         "noise": _number(_BY_DEPTH, SPEED, "RMS of the propagated noise"),
         "rms": _number(_BY_DEPTH, SPEED, "RMS of the cube"),
         "reliable": _flag(
-            _BY_DEPTH, "the kernels resolve this depth, and the flow stands out from its error"
+            _BY_DEPTH, "the kernels are known and reach this depth, and the flow found exceeds its error"
         ),
         "recovered": _flag(("component",), "the maps constrain this component"),
         "integrated_kernel": _number(

@@ -1,9 +1,11 @@
 """The kind and format version that every file we write carries."""
 
+import json
+
 import xarray as xr
 
 from daskrecon import __version__
-from daskrecon.errors import InputError
+from daskrecon.errors import NOTE, InputError, note, notify
 
 FORMAT_VERSION = 1
 WRITTEN_BY = "written by daskrecon"
@@ -17,6 +19,17 @@ def stamp(kind: str) -> dict[str, str | int]:
         "daskrecon_version": __version__,
         "format_version": FORMAT_VERSION,
     }
+
+
+def repeat_warnings(data: xr.Dataset, source: str = "") -> None:
+    """Give again what was said when one of our files was made. What `convert` assumed was read then, and is a note."""
+    try:
+        said = json.loads(str(data.attrs["warnings"])) if "daskrecon_kind" in data.attrs else []
+    except (KeyError, ValueError):
+        return
+    for text in map(str, said if isinstance(said, list) else []):
+        if not text.startswith(NOTE):
+            (note if "sources" in data.attrs else notify)(f"{source}: {text}" if source else text)
 
 
 def writable(text: str) -> str:

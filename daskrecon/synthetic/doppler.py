@@ -9,7 +9,7 @@ import xarray as xr
 from daskrecon.cluster.execution import local_threads, single_threaded_blas
 from daskrecon.errors import InputError
 from daskrecon.io.datasets import PathLike, opened
-from daskrecon.io.solar_model import read_solar_model
+from daskrecon.io.solar_model import observed_waves, read_solar_model
 from daskrecon.numerics.arrays import Array, resampling
 from daskrecon.numerics.waves.cube import band_cycles
 from daskrecon.numerics.waves.modes import RIDGES
@@ -19,7 +19,6 @@ from daskrecon.schema import axes, limits
 from daskrecon.schema.channels import window_of
 from daskrecon.schema.flow import standard_flow
 from daskrecon.schema.stamp import stamp
-from daskrecon.waves.choices import observed_waves
 
 _CADENCE = 45.0  # s, as HMI's
 _RMS = 300.0  # m s⁻¹

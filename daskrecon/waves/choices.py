@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
 from daskrecon.errors import InputError
 from daskrecon.io.cubes import Cube
-from daskrecon.io.solar_model import observed_modes
+from daskrecon.io.solar_model import observed_waves
 from daskrecon.numerics.waves.measurement import (
     BAND,
     MODEL_OMEGA,
@@ -17,11 +16,10 @@ from daskrecon.numerics.waves.measurement import (
     Measurement,
     PhaseSpeedFilter,
     RidgeFilter,
+    thin_rings,
     with_windows,
 )
 from daskrecon.numerics.waves.modes import MILLIHERTZ, SolarModel
-from daskrecon.numerics.waves.ridge_fit import from_observed
-from daskrecon.numerics.waves.spectrum import WaveModel
 
 Words = str | Sequence[str | float]
 
@@ -34,7 +32,6 @@ _RIDGE_ANNULI = ("6,10,14,18", "8,12,17,22", "10,14,19,24", "12,16,20,24", *["15
 _SKIPS = (0.8, 1.0, 1.2)  # the default annuli of a phase speed, in units of its ray's first bounce
 _RELATIVE_WIDTH = 0.18  # of a phase-speed filter
 _SPEEDS = (12, 90)  # km s⁻¹; no p mode in the band is slower, and faster ones go below the kernels
-_RING_STEP = 1.5  # Mm between the thin rings of a wide annulus
 _K_LIMIT = 1.7  # rad Mm⁻¹; the Sun has little power beyond it
 _COARSEST = 3.0  # Mm
 _SHORTEST = 7200.0  # s
@@ -42,12 +39,6 @@ _NUMBER = r"\d+(?:\.\d+)?"
 _FILTER = re.compile(
     rf"(?P<name>f|p(?P<ridge>[1-7])|v(?P<speed>{_NUMBER}))(?:/(?P<width>{_NUMBER}))?(?:@(?P<annuli>.+))?"
 )
-
-
-@lru_cache(maxsize=2)
-def observed_waves(sun: SolarModel) -> WaveModel:
-    """The wave model when there is no cube to fit it to."""
-    return from_observed(sun, observed_modes())
 
 
 def chosen_measurement(
@@ -136,9 +127,3 @@ def _annulus(filter_name: str, text: str) -> Annulus:
         remedy = "Give a radius from 2 to 100 Mm such as 12, or a range such as 10-14."
         raise InputError("`annuli`", f"{text!r} is not an annulus", remedy)
     return Annulus(text, filter_name, thin_rings(inner, outer), ())
-
-
-def thin_rings(inner: float, outer: float) -> tuple[float, ...]:
-    """The radii that stand for a wide annulus."""
-    count = max(round((outer - inner) / _RING_STEP), 1)
-    return tuple(np.round(inner + (outer - inner) * (np.arange(count) + 0.5) / count, 3).tolist())

@@ -7,12 +7,11 @@ import pytest
 import xarray as xr
 
 import daskrecon
-from daskrecon.io.solar_model import read_solar_model
+from daskrecon.io.solar_model import observed_waves, read_solar_model
 from daskrecon.numerics.waves.modes import MILLIHERTZ
 from daskrecon.schema.channels import window_of
 from daskrecon.schema.measurement import description_of
 from daskrecon.synthetic.doppler import doppler_of
-from daskrecon.waves.choices import observed_waves
 from daskrecon.waves.sensitivity import noise_of
 from tests.waves.conftest import FEW, doppler
 

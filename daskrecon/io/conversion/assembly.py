@@ -15,11 +15,13 @@ from daskrecon.io.conversion.placing import Geometry
 from daskrecon.io.conversion.selection import Part
 from daskrecon.io.formats.stored import Stored
 from daskrecon.io.layer_tables import Numbers, in_megametres, is_table, read_channel_sigma, read_sigma
+from daskrecon.numerics.depth_basis import thickness_of
 from daskrecon.schema import axes as schema
 from daskrecon.schema import limits, marks, sphere
 from daskrecon.schema.box import one_period
 from daskrecon.schema.channels import data_variable, label_dims
 from daskrecon.schema.kernels import KERNEL_ATTRIBUTES, SENSITIVITY_ATTRIBUTES
+from daskrecon.schema.layers import layer_variables
 from daskrecon.schema.map_layout import points_down
 from daskrecon.schema.maps import check_pixels, check_sigma, is_periodic
 from daskrecon.schema.units import unit_factor, unit_in, unit_text
@@ -148,6 +150,18 @@ def build_kernels(pieces: list[Piece], kind: str) -> xr.Dataset:
     for dim, other in (("x", 0), ("y", 1)):
         _check_centre(np.sum(weight, axis=other), joint[dim], dim, source)
     return xr.Dataset({"kernel": (list(joint), kernel, VARIABLES[kind][1])}, schema.coordinates(**joint))
+
+
+def on_cells(kernels: xr.Dataset, edges: NDArray[np.float64] | None, per_cell: bool) -> xr.Dataset:
+    """`kernels` with the bounds of their layers, and for each unit of volume if they were `per_cell`."""
+    depth, bounds = kernels["depth"].values, None
+    if edges is not None:
+        bounds = np.stack([np.sort(edges)[:-1], np.sort(edges)[1:]], axis=1)
+        kernels = kernels.assign(layer_variables(depth, bounds))
+    if per_cell:
+        area = schema.spacing(kernels["y"].values) * schema.spacing(kernels["x"].values)
+        kernels["kernel"].values[...] /= area * thickness_of(depth, bounds)[:, None, None]
+    return kernels
 
 
 def _with_flow_component(piece: Piece) -> list[Piece]:

@@ -1,8 +1,12 @@
 """Label the channels of travel times and of their kernels, and find the flow component of each kernel."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,12 +16,66 @@ from daskrecon.errors import InputError
 from daskrecon.io.conversion.layering import Piece, axis_labels
 from daskrecon.io.conversion.placing import Geometry, stored_coordinate
 from daskrecon.io.conversion.selection import FLOW
+from daskrecon.io.formats.stored import Contents, Stored
 from daskrecon.schema.channels import read_labels
 from daskrecon.schema.stamp import writable
 
 _SUFFIXES = re.compile(r"(\.[a-z][a-z0-9]{1,5})?(\.(gz|bz2|xz|zip))?$", re.I)
 _PREFIXES = re.compile(r"^((tt|d?tau|dt|(travel_?)?times?|k|kern|kernels?|sens|sensitivity)[-_.]+)+", re.I)
 _FLOW_WORD = re.compile(f"[-_.]?(?<![a-z0-9]){FLOW}(?![a-z0-9])", re.I)
+
+
+def flatten(contents: list[Contents], given: list[str] | None, wanted: Sequence[str]) -> list[str] | None:
+    """Make one labelled axis of those `wanted`, in each array that has them all. Return the `given` axes after that."""
+    labels = {
+        name.strip(): listed.split(",") if listed else None
+        for name, _, listed in (w.partition("=") for w in wanted)
+    }
+    for file in contents:
+        names = [
+            given or [array.dims.get(axis, "") for axis in range(len(array.shape))] for array in file.arrays
+        ]
+        fits = [
+            len(own) == len(a.shape) and labels.keys() <= set(own)
+            for own, a in zip(names, file.arrays, strict=True)
+        ]
+        if not any(fits):
+            fault = f"no array has the axes {', '.join(labels)}"
+            raise InputError(
+                file.source, fault, "Name every axis with `axes`, those of `channel_axes` among them."
+            )
+        for place in np.flatnonzero(fits):
+            file.arrays[place] = _flattened(
+                file.arrays[place], {names[place].index(n): own for n, own in labels.items()}
+            )
+    return given and ["channel", *(name for name in given if name not in labels)]
+
+
+def _flattened(array: Stored, labels: dict[int, list[str] | None]) -> Stored:
+    parts = []
+    for axis, own in labels.items():
+        stored = array.coords[axis].values if axis in array.coords else []
+        parts.append(own or [f"{v:g}" if isinstance(v, float | np.floating) else str(v) for v in stored])
+        if len(parts[-1]) != array.shape[axis]:
+            fault = f"axis {axis + 1} has {array.shape[axis]} entries, and {len(parts[-1])} labels"
+            raise InputError(
+                array.source, fault, "Give one for each in `channel_axes`, such as geometry=we,ns,oi."
+            )
+    joined = ["_".join(word.strip() for word in words) for words in product(*parts)]
+    rest = [axis for axis in range(len(array.shape)) if axis not in labels]
+    shape = (len(joined), *(array.shape[axis] for axis in rest))
+
+    def moved(facts: dict[int, Any]) -> dict[int, Any]:
+        return {rest.index(axis) + 1: fact for axis, fact in facts.items() if axis in rest}
+
+    return replace(
+        array,
+        shape=shape,
+        reader=lambda: array.load().transpose(*labels, *rest),
+        dims={0: "channel"} | moved(array.dims),
+        coords={0: xr.DataArray(joined, name="channel")} | moved(array.coords),
+        unusable=moved(array.unusable),
+    )
 
 
 def place_channels(

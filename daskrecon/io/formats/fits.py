@@ -17,6 +17,7 @@ from daskrecon.io.files import unpacked
 from daskrecon.io.formats.stored import Contents, Stored
 from daskrecon.io.formats.wcs import World
 from daskrecon.schema import limits
+from daskrecon.schema.dates import parse_date
 from daskrecon.schema.sphere import says_sine
 from daskrecon.schema.units import unit_in
 
@@ -180,8 +181,9 @@ def _about_the_centre(array: Stored, world: World, n: int, angles: NDArray[Any])
 
 
 def _describe_observation(array: Stored, keys: dict[str, Any], comments: dict[str, str]) -> None:
-    if time := next((keys[key] for key in ("T_REC", "T_OBS", "DATE-OBS") if key in keys), None):
-        array.scalars["time"] = xr.Variable((), str(time))
+    if time := next((keys[key] for key in ("MIDTIME", "T_REC", "T_OBS", "DATE-OBS") if key in keys), None):
+        date = parse_date(time)
+        array.scalars["time"] = xr.Variable((), str(time) if date is None else date)
     if depth := re.fullmatch(r"\s*([-+]?\.?\d[\d.]*(?:e[-+]?\d+)?)\s*([a-z]*)", str(keys.get("DEPTH")), re.I):
         remark = comments.get("DEPTH", "")
         units = depth[2] or unit_in(remark) or unit_in(f"[{remark}]")

@@ -146,7 +146,10 @@ class Cell:
             "rms": self.cube().rms(),
             "noise": by_component(noise_variances, inside),
             "recovered": recovered,
-            "reliable": recovered[:, None] & covered(self.inversion) & (error < signal),
+            "reliable": recovered[:, None]
+            & covered(self.inversion)
+            & (error < signal)
+            & (not problem.assumed_kernels),
             "sigma": np.where(present, self.inversion.sigma, np.nan),
             "chi_square": chi_square,
             "gap": gaps.any(axis=0),

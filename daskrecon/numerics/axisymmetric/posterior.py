@@ -17,7 +17,7 @@ import scipy.linalg
 from daskrecon.numerics.arrays import Array, adjoint, ratio, resampling
 from daskrecon.numerics.axisymmetric.radial import RadialModes
 from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.prior.fit import candidates_of
+from daskrecon.numerics.prior.weights import candidates_of
 from daskrecon.numerics.problem import Problem
 
 _BANDS = 3
@@ -107,7 +107,7 @@ def fit(problem: Problem, evidence: Evidence, radial: RadialModes) -> Posterior:
     # Each shape's flow variance over the stationary prior's, in each band.
     lift = (bands * horizontal) @ radial.k**2 / (bands @ np.maximum(vertical, 0.01 * horizontal))
     share = candidates.variances[:, :2].sum(axis=1) + np.outer(lift, candidates.variances[:, 2])
-    penalty, bands = _PENALTY * candidates.doubt * share, bands * horizontal
+    penalty, bands = _PENALTY * candidates.usual.max() / candidates.usual * share, bands * horizontal
     weights = _PENALTY / penalty.shape[1] / penalty
 
     def covariance(weights: Array) -> Array:

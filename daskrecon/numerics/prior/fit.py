@@ -1,108 +1,117 @@
-"""Learn the prior from the maps: fit ring after ring, and decide where the signal ends."""
+"""Learn the prior from the data: fit its weights, and decide where the signal ends."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from daskrecon.numerics.arrays import Array, ratio, resampling, squared
+from daskrecon.numerics.arrays import Array, ratio, squared
 from daskrecon.numerics.forward import Forward, compass
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.covariance import Prior
-from daskrecon.numerics.prior.ring_fit import Candidates, NoiseRange, Ring, RingFit
+from daskrecon.numerics.prior.ring_fit import Likelihood, NoiseRange, Ring
 from daskrecon.numerics.prior.rings import ring_edges
-from daskrecon.numerics.prior.shapes import PARTS, Shapes
 from daskrecon.numerics.prior.survey import Survey
+from daskrecon.numerics.prior.weights import Candidates, candidates_of, fit_centre, fit_ring
 from daskrecon.numerics.problem import Problem
 
-_LEAK_PENALTY = 10.0  # Given a density, mass is conserved unless the maps say otherwise.
 _SIGNIFICANT = 8.0  # gain in log likelihood over pure noise
 _WIDE = 0.12  # kernels over the window; narrower ones hardly change from a mode to the next
 _EXCESS_NOISE = 1.3
-_REBOUND = 2.0  # how far the flow's power may rise again where the kernels are going blind
 # Shares of the kernels' best response, in power.
-_HALF, _CLEAR, _DIM, _BLIND = 0.5, 0.25, 1e-2, 1e-10
-_UNBOUNDED = np.full(2, np.inf)
+_CLEAR, _DIM, _BLIND = 0.25, 1e-2, 1e-10
 
 
-def fit(problem: Problem, surveys: list[Survey]) -> Prior:
-    """The prior that best explains `surveys`."""
-    fitting = Fitting(problem, surveys)
-    return fitting.prior(*map(fitting.clear_ring, range(len(fitting.rings))))
-
-
-class Fitting:
-    """The fit in two stages: the rings that the kernels see clearly, side by side, and then the rest in turn.
+def fit(problem: Problem, surveys: list[Survey], threads: int = 1) -> Prior:
+    """The prior that best explains `surveys`.
 
     If the noise was only taken to be white, its level is learnt in each ring. Otherwise the level only
-    rises, and only on the evidence of scales that the kernels blur away.
+    rises: a little where the kernels see clearly, and freely where they fade.
     """
-
-    def __init__(self, problem: Problem, surveys: list[Survey]) -> None:
-        self.problem, self.surveys, self.filled = problem, surveys, surveys[0].filled
-        self.candidates = candidates_of(problem.shapes, problem.forward, problem.channels.component)
-        self.white = surveys[0].noise.origin == "white" and not problem.kernel_error
-        redundancy, offsets = max(s.redundancy for s in surveys), _offsets(problem)
-        self.rings = [Ring([s.rings[j] for s in surveys], redundancy, offsets) for j in self.filled]
-        self.k = np.array([ring.k for ring in self.rings])
-        self.clarity = _clarity(self.k, problem.forward, problem.window)
-        self.free = NoiseRange(1e-6 if self.white else 1.0, _usual_level(self.rings, self.clarity), np.inf)
-        self.trusted = self.free if self.white else replace(self.free, most=self.free.usual)
-
-    def clear_ring(self, j: int) -> RingFit | None:
-        """The fit of ring `j`, if it does not depend on others."""
-        if self.clarity[j] < _CLEAR:
-            return None
-        return self.rings[j].fit(self.problem.forward, self.candidates, self.trusted, _UNBOUNDED)
-
-    def prior(self, *clear: RingFit | None) -> Prior:
-        """From the `clear_ring` of every ring."""
-        problem, surveys, rings, clarity, free = (
-            self.problem,
-            self.surveys,
-            self.rings,
-            self.clarity,
-            self.free,
-        )
-        weights = np.zeros((len(rings), len(self.candidates.seen)))
-        levels = np.array([max(ring.power, free.least) for ring in rings])
-        ceiling, last, peak = _UNBOUNDED, -1, 0.0
-        for j, ring in enumerate(rings):
-            if clarity[j] < _BLIND or (0 <= last < j - 2 and ring.power < _EXCESS_NOISE * free.usual):
-                continue
-            # Past the maps' peak, and where the kernels fade, a spectrum that climbs is noise in disguise.
-            fading = clarity[j] < _DIM or (clarity[j] < _CLEAR and ring.k**2 * ring.power < peak)
-            ceiling, noise = (ceiling, free) if fading else (_UNBOUNDED, self.trusted)
-            found = clear[j] or ring.fit(problem.forward, self.candidates, noise, ceiling)
-            weights[j] = found.weights
-            if found.evidence > _SIGNIFICANT and (last >= 0 or clarity[j] > _DIM):
-                last, levels[j] = j, found.level
-            if clarity[j] < _HALF:
-                ceiling = np.minimum(ceiling, _REBOUND * found.power)
-            peak = max(peak, ring.k**2 * (ring.power - found.level))
-
-        kept = max(last + 1, 1)
-        return Prior(
-            problem.shapes,
-            self.k[:kept],
-            weights[:kept].reshape(kept, -1, len(problem.shapes.covariance)) * (last >= 0),
-            float(ring_edges(problem.window)[self.filled[last] + 1]) if last >= 0 else 0.0,
-            np.mean([s.mean_power for s in surveys], axis=0),
-            Spectrum((self.k,), _settled_levels(levels, rings, self.white)[:, None]),
-            surveys[0].noise.origin,
-            np.array([s.sigma for s in surveys]),
-            max(s.sigma_floor for s in surveys),
-        )
-
-
-def log_likelihood(problem: Problem, survey: Survey, rings: Array) -> float:
-    """How well the best flow explains some `rings` of one member, with the noise as declared."""
-    candidates, noise = (
-        candidates_of(problem.shapes, problem.forward, problem.channels.component),
-        NoiseRange(1, 1, 1),
+    filled, white = surveys[0].filled, surveys[0].noise.origin == "white" and not problem.kernel_error
+    candidates = candidates_of(problem.shapes, problem.forward, problem.channels.component)
+    redundancy, offsets = max(s.redundancy for s in surveys), _offsets(problem)
+    rings = [Ring([s.rings[j] for s in surveys], redundancy, offsets) for j in filled]
+    k = np.array([ring.k for ring in rings])
+    clarity = _clarity(k, problem.forward, problem.window)
+    free = NoiseRange(
+        1e-6
+        if white
+        else float(__import__("os").environ.get("CL", 1))
+        if surveys[0].noise.origin == "cautious"
+        else 1.0,
+        _usual_level(rings, clarity),
+        np.inf,
     )
-    each = (Ring([survey.rings[j]], survey.redundancy, _offsets(problem)) for j in rings)
-    return sum(ring.fit(problem.forward, candidates, noise, _UNBOUNDED).log_likelihood for ring in each)
+    trusted = free if white else replace(free, most=_EXCESS_NOISE * free.usual)
+    # Past the data's peak, and where the kernels fade, a spectrum that climbs is noise in disguise.
+    signal = k**2 * np.array([ring.power - free.usual for ring in rings])
+    fading = (clarity < _DIM) | ((clarity < _CLEAR) & (signal < np.maximum.accumulate(signal)))
+    fading &= np.arange(k.size) > clarity.argmax()
+    loud = [j for j, ring in enumerate(rings) if clarity[j] > _DIM or ring.power > _EXCESS_NOISE * free.usual]
+    count = min(max(loud, default=0) + 3, np.flatnonzero(clarity >= min(_BLIND, clarity.max()))[-1] + 1)
+
+    with ThreadPoolExecutor(threads) as pool:
+        noises = [free if fades else trusted for fades in fading[:count]]
+        models, fits = _fitted(problem.forward, candidates, rings[:count], noises, fading[:count], pool.map)
+    evidence = np.array([model.evidence(*found) for model, found in zip(models, fits, strict=True)])
+    last = _last_with_signal(evidence, clarity[:count])
+    levels = np.array([max(ring.power, free.least) for ring in rings])
+    levels[: last + 1] = [level for _, level in fits[: last + 1]]
+
+    kept = max(last + 1, 1)
+    weights = np.array([weights for weights, _ in fits[:kept]]) * (last >= 0)
+    return Prior(
+        problem.shapes,
+        k[:kept],
+        weights.reshape(kept, -1, len(problem.shapes.covariance)),
+        float(ring_edges(problem.window)[filled[last] + 1]) if last >= 0 else 0.0,
+        np.mean([s.mean_power for s in surveys], axis=0),
+        Spectrum((k,), _settled_levels(levels, rings, white)[:, None]),
+        surveys[0].noise.origin,
+        np.array([s.sigma for s in surveys]),
+        max(s.sigma_floor for s in surveys),
+    )
+
+
+def _fitted(
+    forward: Forward,
+    candidates: Candidates,
+    rings: list[Ring],
+    noises: list[NoiseRange],
+    fading: Array,
+    each: Callable[..., Any] = map,
+) -> tuple[list[Likelihood], list[tuple[Array, float]]]:
+    """Each ring's likelihood, and its weights and noise level. `each` maps a function over the rings."""
+
+    def likelihood(ring: Ring, noise: NoiseRange) -> Likelihood:
+        return Likelihood(ring, forward, candidates.seen, candidates.usual * candidates.unit(ring.k), noise)
+
+    models = list(each(likelihood, rings, noises))
+    return models, list(each(fit_ring, models, *fit_centre(models, candidates, fading, each)))
+
+
+def _last_with_signal(evidence: Array, clarity: Array) -> int:
+    """The finest ring that adds to the `evidence` for a flow, alone or with its neighbours; -1 if none does."""
+    last, gathered = -1, 0.0
+    for j, own in enumerate(evidence):
+        # A ring of pure noise also gains a little from its fit.
+        gathered = max(gathered + own - _SIGNIFICANT / 4, 0)
+        if gathered > 0.75 * _SIGNIFICANT and (last >= 0 or clarity[j] > _DIM):
+            last, gathered = j, 0.0
+    return last
+
+
+def log_likelihood(problem: Problem, survey: Survey, places: Array) -> float:
+    """How well the best flow explains the rings at some `places` of one member, with the noise as declared."""
+    candidates = candidates_of(problem.shapes, problem.forward, problem.channels.component)
+    rings = [Ring([survey.rings[j]], survey.redundancy, _offsets(problem)) for j in sorted(places)]
+    noises = [NoiseRange(1, 1, 1)] * len(rings)
+    models, fits = _fitted(problem.forward, candidates, rings, noises, np.zeros(len(rings), bool))
+    return sum(model.log_likelihood(*found) for model, found in zip(models, fits, strict=True))
 
 
 def _offsets(problem: Problem) -> Array:
@@ -112,17 +121,6 @@ def _offsets(problem: Problem) -> Array:
     if problem.periodic or not wide:
         return np.zeros((1, 2), int)
     return np.sqrt(2 / 3) * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
-
-
-def candidates_of(shapes: Shapes, forward: Forward, component: Array) -> Candidates:
-    """Each shape in each part, as the kernels' basis sees it."""
-    size = 3 * forward.basis.rank
-    projection = forward.basis.analysis @ resampling(shapes.depth, forward.basis.depth)
-    embedded = (projection @ shapes.embeddings).reshape(-1, 1, size, shapes.depth.size)
-    seen = (embedded @ shapes.covariance @ embedded.swapaxes(-1, -2)).reshape(-1, size, size)
-    leaky = np.isin(PARTS[: len(embedded)], ("along", "lift")) & (shapes.ties is not None)
-    doubt = np.repeat(np.where(leaky, _LEAK_PENALTY, 1.0), len(shapes.covariance))
-    return Candidates(seen, shapes.variances().reshape(-1, 3), doubt, component)
 
 
 def _clarity(k: Array, forward: Forward, grid: Grid) -> Array:

@@ -6,7 +6,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 from scipy import ndimage
 
-from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.arrays import FWHM_PER_SIGMA, Array
 from daskrecon.numerics.waves.hankel import STEP, bessel, wavenumbers
 from daskrecon.numerics.waves.modes import K_RANGE, MILLIHERTZ, SolarModel, eigenmodes
 from daskrecon.numerics.waves.spectrum import WaveModel
@@ -16,6 +16,7 @@ BAND = (1.5 * MILLIHERTZ, 5.5 * MILLIHERTZ)  # Our filters pass nothing outside 
 MODEL_OMEGA = MILLIHERTZ * np.arange(1.2, 6.5, 0.03)  # on which kernels and noise are summed
 LAGS = np.arange(0, 12000, 20.0)  # s
 _FASTEST_ON_RIDGE = 0.05  # Mm s⁻¹; faster waves turn below 20 Mm, and land far beyond the annuli
+_RING_STEP = 1.5  # Mm between the thin rings of a wide annulus
 _NOTHING = 2e-3  # of a filter's amplitude
 
 
@@ -50,6 +51,25 @@ class PhaseSpeedFilter:
         return np.exp(-0.5 * offset**2) * ramp((omega - f) / (p1 - f), 0.3, 0.7) * _in_band(omega)
 
 
+@dataclass(frozen=True)
+class HmiFilter:
+    """The phase-speed filter of HMI's pipeline (Couvidat et al. 2012), as its source has it."""
+
+    speed: float  # ν / ℓ in µHz
+    width: float  # The Gaussian's variance, and not its standard deviation, is this over 2.35.
+
+    def __call__(self, k: Array, omega: Array, sun: SolarModel) -> Array:
+        degree, nu = np.maximum(k, STEP)[:, None] * sun.radius, 1e3 * omega / MILLIHERTZ
+        f_mode, p1 = 100 * np.sqrt(degree), 1000 * np.sqrt(degree / 80) + 350
+        towards_f = np.maximum(0.5 - (nu - f_mode) / (p1 - f_mode), 0)
+        band = np.sqrt(ramp(nu, 1200, 1800) * ramp(nu, 6500, 6000))
+        return (
+            np.exp(-FWHM_PER_SIGMA * (nu / degree - self.speed) ** 2 / (2 * self.width))
+            * 1e-8**towards_f**2
+            * band
+        )
+
+
 def ramp(values: Array, zero: float, one: float) -> Array:
     """A smooth step, from 0 where `values` are `zero` to 1 where they are `one`."""
     return np.sin(np.pi / 2 * np.clip((values - zero) / (one - zero), 0, 1)) ** 2
@@ -69,7 +89,7 @@ class Annulus:
     windows: tuple[tuple[float, float], ...]  # s
 
     def label(self, geometry: str) -> str:
-        return f"{self.filter}_{geometry}_{self.name}"
+        return f"{self.filter}_{geometry}_{self.name}".removesuffix("_")
 
 
 @dataclass(frozen=True)
@@ -77,7 +97,8 @@ class Measurement:
     """All that kernels and noise depend on. There is a channel for each annulus and each geometry.
 
     A channel is the mean over its rings of a weight times (time outward - time inward). The weight is 1
-    for ``oi``, 2 cos φ for ``we`` and 2 sin φ for ``ns``, where φ = 0 is west, along x.
+    for ``oi``, 2 cos φ for ``we`` and 2 sin φ for ``ns``, where φ = 0 is west, along x. With `quadrants`,
+    the last two are 2 in one quadrant and -2 in the opposite one.
     """
 
     FINEST: ClassVar[float] = 1.62
@@ -88,6 +109,7 @@ class Measurement:
     k_limit: float  # rad Mm⁻¹; every filter falls to 0 there
     smoothing: float  # rad Mm⁻¹: the maps of times are multiplied by exp(-(k / smoothing)⁴)
     duration: float  # s
+    quadrants: bool = False
 
     @property
     def labels(self) -> list[str]:
@@ -118,7 +140,10 @@ class Measurement:
     @property
     def harmonics(self) -> dict[int, Array]:
         """For each order m, a factor c for each geometry. The weights are ``Re Σ c exp(i m φ)``."""
-        return {0: np.array([1, 0, 0j]), 1: np.array([0, 2, -2j])}
+        odd = (
+            {m: 8 * np.sin(m * np.pi / 4) / (m * np.pi) for m in (1, 3, 5, 7)} if self.quadrants else {1: 2.0}
+        )
+        return {0: np.array([1, 0, 0j])} | {m: c * np.array([0, 1, (-1j) ** m]) for m, c in odd.items()}
 
     def smoothed(self, k: Array) -> Array:
         return np.exp(-((k / self.smoothing) ** 4))
@@ -128,6 +153,12 @@ class Measurement:
         values = self.filters[name](self.k, omega, self.waves.sun)
         values = values * ramp(self.k, self.k_limit, 0.85 * self.k_limit)[:, None]
         return np.where(values > _NOTHING, values, 0)
+
+
+def thin_rings(inner: float, outer: float) -> tuple[float, ...]:
+    """The radii that stand for a wide annulus."""
+    count = max(round((outer - inner) / _RING_STEP), 1)
+    return tuple(np.round(inner + (outer - inner) * (np.arange(count) + 0.5) / count, 3).tolist())
 
 
 def pieces(passed: Array, size: int) -> list[tuple[slice, slice]]:

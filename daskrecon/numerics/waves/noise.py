@@ -105,7 +105,7 @@ def on_wavevectors(measurement: Measurement, tables: Array, modes: Modes) -> Arr
 
 def noise_grid(measurement: Measurement, pixel: tuple[float, float]) -> Grid:
     """Lags that are long enough for N to be interpolated between their wavevectors."""
-    ny, nx = (2 * int(max(120, 4 * measurement.widest) / step) + 1 for step in pixel)
+    ny, nx = (2 * int(max(120, 3 * measurement.widest) / step) + 1 for step in pixel)
     return Grid(ny, nx, *pixel)
 
 
@@ -120,7 +120,11 @@ def noise_of_set(measurement: Measurement, annuli: Array, grid: Grid) -> tuple[T
         matrices[:, b, :, a], matrices[:, a, :, b] = block.conj().swapaxes(1, 2), block
     matrices = matrices.reshape(waves_y.size, waves_x.size, 3 * annuli.size, -1)
     diagonal = np.einsum("yxcc->yxc", matrices)
-    diagonal[...] = (1 + _UNSHARED) * np.abs(diagonal) + 1e-6 * np.abs(diagonal).max(axis=(0, 1))
+    # The weights' mean squares are 1, 2 and 2. What the harmonics leave of them is noise of each channel's own.
+    held = sum(np.abs(factors) ** 2 for factors in _signed(measurement).values()) / np.array([1, 2, 2])
+    diagonal[...] = np.tile(1 / held + _UNSHARED, annuli.size) * np.abs(diagonal) + 1e-6 * np.abs(
+        diagonal
+    ).max(axis=(0, 1))
     return unit_table((3 * annuli[:, None] + np.arange(3)).ravel(), grid, matrices)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from daskrecon.io.solar_model import read_solar_model
+from daskrecon.io.solar_model import observed_waves, read_solar_model
 from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.waves import kernels, noise
 from daskrecon.numerics.waves.hankel import bessel
@@ -20,13 +20,12 @@ from daskrecon.numerics.waves.measurement import (
     with_windows,
 )
 from daskrecon.numerics.waves.times import mean_differences
-from daskrecon.waves.choices import observed_waves
 
 STEP = 0.0125  # rad/Mm, of the plain sums
 WAVES_Y, WAVES_X = np.mgrid[-92:93, -92:93]
 
 
-@pytest.fixture(scope="module", params=[{}], ids=["cosines"])
+@pytest.fixture(scope="module", params=[{}, {"quadrants": True}], ids=["cosines", "quadrants"])
 def measurement(request):
     waves = observed_waves(read_solar_model())
     # Wide lines let the plain sums be coarse.

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from daskrecon.io.solar_model import observed_modes, read_solar_model
+from daskrecon.io.solar_model import observed_modes, observed_waves, read_solar_model
 from daskrecon.numerics.waves.modes import MILLIHERTZ, SolarModel, eigenmodes, solve
-from daskrecon.waves.choices import observed_waves
 
 
 @pytest.mark.parametrize("k", [0.3, 1.2])

@@ -1,0 +1,107 @@
+"""Fit the weights of the shapes in two stages: one plain flow for all rings, and then each ring about that.
+
+The *centre* has a smooth spectrum, and one mixture of the shapes at all wavenumbers. A ring's own weights
+have a gamma prior about the centre's, so they leave it only as far as that ring's data demand. What the
+data do not see thus keeps the centre's variance, which `error` then holds, and cannot grow to explain noise.
+A fixed number of steps keeps the fit a smooth function of the data.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskrecon.numerics.arrays import Array, ratio, resampling
+from daskrecon.numerics.forward import Forward
+from daskrecon.numerics.prior.ring_fit import STEP_POWER, Likelihood
+from daskrecon.numerics.prior.shapes import PARTS, Shapes
+
+_CENTRE_STEPS, _RING_STEPS = 14, 16
+_STEPS_AT_USUAL_NOISE = 5  # or the noise would take what the flow has not yet explained
+# As how many measurements the usual mixture counts in the centre, and the centre in each ring.
+_TRUST_IN_USUAL, _TRUST_IN_CENTRE = 20.0, 10.0
+_STIFFNESS = 10.0  # of ln power against ln k: the inverse variance of its bend from ring to ring
+_SCALE_HEIGHT = 4.0  # Mm; mass conservation makes the upflow about k times this times the horizontal flow
+_LEAK = 0.1  # Given a density, mass is conserved unless the data say otherwise.
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The shapes of all parts in one list."""
+
+    seen: Array  # (shape, 3 · rank, 3 · rank): their covariance in the kernels' basis
+    variances: Array  # (shape, 3): in along, across and lift
+    usual: Array  # (shape,): their shares in a flow of which nothing is known
+    bounded: Array  # (shape,): whether it may not have more than that share
+
+    def unit(self, k: float) -> Array:
+        """(shape,): weights that give a horizontal variance of 1, or the upflow that would go with it."""
+        horizontal, lift = self.variances[:, :2].sum(axis=1), self.variances[:, 2]
+        return 1 / np.where(horizontal > 0, horizontal, lift * (k**2 + _SCALE_HEIGHT**-2))
+
+
+def candidates_of(shapes: Shapes, forward: Forward, component: Array) -> Candidates:
+    """Each shape in each part, as the kernels' basis sees it. Each channel aims at a `component`, or at -1."""
+    size = 3 * forward.basis.rank
+    projection = forward.basis.analysis @ resampling(shapes.depth, forward.basis.depth)
+    embedded = (projection @ shapes.embeddings).reshape(-1, 1, size, shapes.depth.size)
+    seen = (embedded @ shapes.covariance @ embedded.swapaxes(-1, -2)).reshape(-1, size, size)
+    parts = np.repeat(PARTS[: len(embedded)], len(shapes.covariance))
+    usual = np.where(np.isin(parts, ("along", "lift")) & (shapes.ties is not None), _LEAK, 1.0)
+    # Travel times hardly feel the upflow, so any error of their kernels could pass for a huge one.
+    bounded = (parts == "lift") & (component < 0).all()
+    return Candidates(seen, shapes.variances().reshape(-1, 3), usual / usual.sum(), bounded)
+
+
+def fit_centre(
+    models: list[Likelihood], candidates: Candidates, fading: Array, each: Callable[..., Any]
+) -> tuple[Array, Array, Array]:
+    """The centre's weights and shares (ring, shape), and each ring's noise level.
+
+    Its spectrum does not rise in the rings where the kernels are `fading`.
+    """
+    units = np.array([candidates.unit(model.ring.k) for model in models])
+    bends = np.diff(np.eye(len(models)), 2, axis=0)
+    stiffness, shares = _STIFFNESS * bends.T @ bends, candidates.usual
+    levels = np.array([model.noise.usual for model in models])
+    needed = np.array([model.needed for model in models])
+    if not needed.any():
+        return 0 * units, np.tile(shares, (len(models), 1)), levels
+    log_power = _not_rising(np.log(np.where(needed > 0, needed, needed[needed > 0].min())), fading)
+
+    for step in range(_CENTRE_STEPS):
+        weights = np.exp(log_power)[:, None] * shares * units
+        observed, expected, better = map(
+            np.array, zip(*each(Likelihood.slopes, models, weights, levels), strict=True)
+        )
+        levels = better if step >= _STEPS_AT_USUAL_NOISE else levels
+        # The spectrum takes each ring's whole misfit, and the mixture what is left of it in each shape.
+        seen, growth = expected.sum(axis=1) + 1e-9, ratio(observed.sum(axis=1), expected.sum(axis=1), 1.0)
+        pull = seen * np.log(np.maximum(growth, 1e-6)) - stiffness @ log_power
+        change = STEP_POWER * np.linalg.solve(np.diag(seen) + stiffness, pull)
+        log_power = _not_rising(log_power + np.clip(change, -5, 5), fading)
+        wanted = ratio(observed, growth[:, None]).sum(axis=0) + _TRUST_IN_USUAL * candidates.usual
+        shares = shares * (wanted / (expected.sum(axis=0) + _TRUST_IN_USUAL * shares)) ** STEP_POWER
+        room = ratio(
+            candidates.usual[candidates.bounded].sum(), (shares / shares.sum())[candidates.bounded].sum(), 1.0
+        )
+        shares = shares * np.where(candidates.bounded, min(room, 1), 1)
+        log_power, shares = log_power + np.log(shares.sum()), shares / shares.sum()
+    return np.exp(log_power)[:, None] * shares * units, np.tile(shares, (len(models), 1)), levels
+
+
+def _not_rising(log_power: Array, fading: Array) -> Array:
+    log_power = log_power.copy()
+    for j in np.flatnonzero(fading):
+        log_power[j] = min(log_power[j], log_power[j - 1])
+    return log_power
+
+
+def fit_ring(model: Likelihood, centre: Array, shares: Array, level: float) -> tuple[Array, float]:
+    """The ring's own weights, and its noise level."""
+    weights, trust = centre, _TRUST_IN_CENTRE * shares
+    for _ in range(_RING_STEPS):
+        observed, expected, level = model.slopes(weights, level)
+        weights = weights * ratio(observed + trust, expected + trust * ratio(weights, centre)) ** STEP_POWER
+    return weights, level
