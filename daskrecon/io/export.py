@@ -188,7 +188,9 @@ def _heliographic(data: xr.Dataset, grid: dict[str, NDArray[np.float64]]) -> dic
     """The alternative world system H, in Postel's projection about x = y = 0, if all members share that place."""
     keys: dict[str, Any] = {"WCSNAMEH": "Carrington"}
     for n, (dim, name, kind) in enumerate((("x", "longitude", "CRLN-ARC"), ("y", "latitude", "CRLT-ARC")), 1):
-        places = np.unique(data[name].values) if name in data.coords and data[name].dtype.kind == "f" else []
+        places: Any = (
+            np.unique(data[name].values) if name in data.coords and data[name].dtype.kind == "f" else []
+        )
         if len(places) != 1 or not np.isfinite(places[0]) or not (step := even_step(grid[dim])):
             return {}
         axis = {"CTYPE": kind, "CUNIT": "deg", "CRVAL": float(places[0]), "CDELT": step / DEGREE}

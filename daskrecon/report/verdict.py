@@ -32,7 +32,7 @@ def verdict(result: xr.Dataset) -> list[str]:
     if not places or not {"reliable", "recovered", "rms", "noise"} <= set(data):
         return []
     sample = contents.of_members(data[[name for name in _USED if name in data]], places)
-    sample = sample.isel(member=np.isfinite(sample["rms"]).any(["component", "depth"]).values)
+    sample = sample.isel(member=sample["rms"].notnull().any(["component", "depth"]).values)
     if not (used := sample.sizes["member"]):
         return []
     which = f"{used} of the" if used < count else "the"

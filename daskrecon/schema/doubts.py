@@ -10,6 +10,7 @@ from daskrecon.numerics.inversion import Inversion
 from daskrecon.numerics.resolution import Record
 
 _CELL_EVIDENCE = 8.0  # log likelihood over that of pure noise
+_MOST_AMPLIFIED = 6.0
 _NO_CELL = 0.7  # share of the signal that is not axisymmetric
 # A sound run has these too, and its variables show them: in `reliable`, and as a figure that is NaN.
 EXPECTED = Doubt.unreliable_depths | Doubt.unbounded_figures
@@ -115,6 +116,12 @@ def check_cell(cell: Cell | None, name: str) -> None:
             name,
             "it holds no axisymmetric cell that is centred at x = y = 0",
             "Average cells with `daskrecon.average`, shift the coordinates, or drop `axisymmetric`.",
+        )
+    if (factor := cell.amplification()) > _MOST_AMPLIFIED:
+        raise InputError(
+            name,
+            f"only a cell {factor:.0f} times as fast as the flow that it shows would explain it",
+            "The map is probably too narrow to tell the cell from a trend: average with a larger `width`.",
         )
 
 

@@ -54,7 +54,7 @@ def flatten(contents: list[Contents], given: list[str] | None, wanted: Sequence[
 def _flattened(array: Stored, labels: dict[int, list[str] | None]) -> Stored:
     parts = []
     for axis, own in labels.items():
-        stored = array.coords[axis].values if axis in array.coords else []
+        stored: Any = array.coords[axis].values if axis in array.coords else []
         parts.append(own or [f"{v:g}" if isinstance(v, float | np.floating) else str(v) for v in stored])
         if len(parts[-1]) != array.shape[axis]:
             fault = f"axis {axis + 1} has {array.shape[axis]} entries, and {len(parts[-1])} labels"

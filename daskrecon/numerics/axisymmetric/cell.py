@@ -71,12 +71,44 @@ class Cell:
         self.whole = problem.periodic and not has_gaps(data, inversion.sigma)
         # The noise's share of the whitened power of a mode: only observed pixels bring any.
         self.noise_power = np.isfinite(data[present]).sum() / (box.ny * box.nx)
-        first, self.detrended, self.convergence = self._about_centre(data)
-        if not self.whole:
-            self._fit(first, [choices[len(choices) // 2]])
-        self._fit(self._refilled(first, self.detrended), choices)
-        self.spectra = self._refilled(first, self.detrended)
+        middle = [choices[len(choices) // 2]]
+        # A cell that fills the map has an offset and a slope of its own. Taking those out, or leaving a true trend
+        # in, both call for a stronger cell than there is.
+        self.terms = (
+            1 if problem.periodic else min((3, 1, 0), key=lambda terms: self._strength(terms, middle))
+        )
+        self.spectra, self.detrended, self.convergence = self._about_centre(data, self.terms)
+        for some in [middle] * (not self.whole) + [choices]:
+            self._fit(self.spectra, some)
+            self.spectra, self.detrended = self._refilled(self.spectra, self.detrended)
         self.mean = self._estimate(self.spectra)
+
+    def _strength(self, terms: int, choices: list[RadialModes]) -> float:
+        """Of the cell that is found once so many `terms` of the data's trend are taken out."""
+        spectra, data, _ = self._about_centre(self.data, terms)
+        self._fit(spectra, choices)
+        return float(
+            (
+                self._profiles(
+                    self._estimate(self._refilled(spectra, data)[0]),
+                    self.problem.forward.basis.depth,
+                    self.radii,
+                )
+                ** 2
+            ).sum()
+        )
+
+    def amplification(self) -> float:
+        """The cell's fastest flow where the kernels reach, over the fastest that its data show directly."""
+        depth, present = self.problem.forward.basis.depth, self.inversion.noise.present
+        fastest = np.abs(self._profiles(self.mean, depth[covered(self.inversion, depth)], self.radii)).max()
+        return float(
+            fastest
+            / (
+                np.nanmax(np.abs(self.detrended[present]), axis=(1, 2))
+                / self.problem.forward.strength[present]
+            ).max()
+        )
 
     def _fit(self, spectra: Array, choices: list[RadialModes]) -> None:
         """Set the weights of the data, and the prior that suits `spectra` best."""
@@ -102,7 +134,9 @@ class Cell:
 
     def show(self, data: Array) -> Cube:
         """What this estimator, with its prior as it is, makes of other `data`."""
-        return self._cube(self._estimate(self._refilled(*self._about_centre(data)[:2])))
+        return self._cube(
+            self._estimate(self._refilled(*self._about_centre(data, self.terms)[:2], 2 * _REFILLS)[0])
+        )
 
     def error(self) -> Array:
         """(component, depth, y, x): the standard deviation of the true flow about the cube, in m s⁻¹."""
@@ -168,36 +202,43 @@ class Cell:
             record |= {name: flow, f"{name}_error": np.sqrt(variance)}
         return record
 
-    def _about_centre(self, data: Array) -> tuple[Array, Array, Convergence]:
+    def _about_centre(self, data: Array, terms: int) -> tuple[Array, Array, Convergence]:
         """y(k) as (mode, channel) with the centre as origin; `data` less their trend; and how the fill went.
 
-        A cell has a trend of its own across the map, so the trend is taken from beyond the last radius.
+        The trend has 3 `terms` for a plane, 1 for an offset, or none.
         """
         problem, present = self.problem, self.inversion.noise.present
         data = whole = np.where(present[:, None, None], data, 0).astype(float)
-        far = np.hypot(self.y, self.x) > 0.9 * self.radii[-1]
-        outskirts = np.where(far, data, np.nan) if not problem.periodic else data
-        add_planes(
-            data,
-            -fit_planes(outskirts, problem.window, problem.channels.groups, slopes=not problem.periodic),
-            problem.window,
-        )
+        if terms:
+            add_planes(data, -self._trend(data, slopes=terms == 3), problem.window)
         convergence = Convergence()
         if not self.whole:
             whole, convergence = self.inversion.filler()(data)
         return self._transformed(whole), data, convergence
 
-    def _refilled(self, spectra: Array, detrended: Array) -> Array:
-        """`spectra` with the cell itself in the gaps and margins, and the likeliest noise of what it leaves.
+    def _trend(self, data: Array, *, slopes: bool) -> Array:
+        """That of open data is taken from beyond the last radius, where a cell adds least to it."""
+        far = (np.hypot(self.y, self.x) > 0.9 * self.radii[-1]) | self.problem.periodic
+        return fit_planes(
+            np.where(far, data, np.nan), self.problem.window, self.problem.channels.groups, slopes=slopes
+        )
+
+    def _refilled(self, spectra: Array, data: Array, count: int = _REFILLS) -> tuple[Array, Array]:
+        """`spectra` with the cell itself in the gaps and margins, plus the likeliest noise; and `data` less their trend.
 
         The first fill expects as much flow everywhere as in the cell, and invents flow that is not there.
         """
-        present = self.inversion.noise.present[:, None, None]
-        for _ in range(0 if self.whole else _REFILLS):
+        problem, present = self.problem, self.inversion.noise.present[:, None, None]
+        data = data.copy()
+        for _ in range(0 if self.whole else count):
             fitted = self._fitted(self._estimate(spectra))
-            noise = self._noise_filler(np.where(present, detrended - self._on_window(fitted), 0))[0]
-            spectra = fitted + self._transformed(noise)
-        return spectra
+            left = np.where(present, data - self._on_window(fitted), 0)
+            if not problem.periodic:
+                planes = self._trend(left, slopes=True)
+                for values in (data, left):
+                    add_planes(values, -planes, problem.window)
+            spectra = fitted + self._transformed(self._noise_filler(left)[0])
+        return spectra, data
 
     @cached_property
     def _noise_filler(self) -> Filler:

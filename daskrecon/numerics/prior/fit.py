@@ -18,9 +18,11 @@ from daskrecon.numerics.prior.survey import Survey
 from daskrecon.numerics.prior.weights import Candidates, candidates_of, fit_centre, fit_ring
 from daskrecon.numerics.problem import Problem
 
-_SIGNIFICANT = 8.0  # gain in log likelihood over pure noise
+# Gains in log likelihood over pure noise: what a ring of noise may have, and what shows a flow beyond that.
+_CHANCE, _SIGNIFICANT = 2.0, 6.0
 _WIDE = 0.12  # kernels over the window; narrower ones hardly change from a mode to the next
 _EXCESS_NOISE = 1.3
+_LEAST_OF_GUESS = 0.6  # A guessed noise errs high on purpose, and at its full size would hide a faint flow.
 # Shares of the kernels' best response, in power.
 _CLEAR, _DIM, _BLIND = 0.25, 1e-2, 1e-10
 
@@ -37,20 +39,10 @@ def fit(problem: Problem, surveys: list[Survey], threads: int = 1) -> Prior:
     rings = [Ring([s.rings[j] for s in surveys], redundancy, offsets) for j in filled]
     k = np.array([ring.k for ring in rings])
     clarity = _clarity(k, problem.forward, problem.window)
-    free = NoiseRange(
-        1e-6
-        if white
-        else float(__import__("os").environ.get("CL", 1))
-        if surveys[0].noise.origin == "cautious"
-        else 1.0,
-        _usual_level(rings, clarity),
-        np.inf,
-    )
+    least = 1e-6 if white else _LEAST_OF_GUESS if surveys[0].noise.origin == "cautious" else 1.0
+    free = NoiseRange(least, _usual_level(rings, clarity), np.inf)
     trusted = free if white else replace(free, most=_EXCESS_NOISE * free.usual)
-    # Past the data's peak, and where the kernels fade, a spectrum that climbs is noise in disguise.
-    signal = k**2 * np.array([ring.power - free.usual for ring in rings])
-    fading = (clarity < _DIM) | ((clarity < _CLEAR) & (signal < np.maximum.accumulate(signal)))
-    fading &= np.arange(k.size) > clarity.argmax()
+    fading = (clarity < _CLEAR) & (np.arange(k.size) > clarity.argmax())
     loud = [j for j, ring in enumerate(rings) if clarity[j] > _DIM or ring.power > _EXCESS_NOISE * free.usual]
     count = min(max(loud, default=0) + 3, np.flatnonzero(clarity >= min(_BLIND, clarity.max()))[-1] + 1)
 
@@ -95,12 +87,12 @@ def _fitted(
 
 
 def _last_with_signal(evidence: Array, clarity: Array) -> int:
-    """The finest ring that adds to the `evidence` for a flow, alone or with its neighbours; -1 if none does."""
+    """The finest ring with a flow; -1 if there is none. The first needs strong `evidence`, and so does any after a gap."""
     last, gathered = -1, 0.0
     for j, own in enumerate(evidence):
-        # A ring of pure noise also gains a little from its fit.
-        gathered = max(gathered + own - _SIGNIFICANT / 4, 0)
-        if gathered > 0.75 * _SIGNIFICANT and (last >= 0 or clarity[j] > _DIM):
+        gathered = max(gathered + own - _CHANCE, 0)
+        needed = 0 if 0 <= last == j - 1 else _SIGNIFICANT
+        if gathered > needed and (last >= 0 or clarity[j] > _DIM):
             last, gathered = j, 0.0
     return last
 

@@ -20,9 +20,10 @@ from daskrecon.numerics.prior.shapes import PARTS, Shapes
 _CENTRE_STEPS, _RING_STEPS = 14, 16
 _STEPS_AT_USUAL_NOISE = 5  # or the noise would take what the flow has not yet explained
 # As how many measurements the usual mixture counts in the centre, and the centre in each ring.
-_TRUST_IN_USUAL, _TRUST_IN_CENTRE = 20.0, 10.0
+_TRUST_IN_USUAL, _TRUST_IN_CENTRE = 6.0, 10.0
 _STIFFNESS = 10.0  # of ln power against ln k: the inverse variance of its bend from ring to ring
 _SCALE_HEIGHT = 4.0  # Mm; mass conservation makes the upflow about k times this times the horizontal flow
+_FAINT = 1.3  # power over that of the noise
 _LEAK = 0.1  # Given a density, mass is conserved unless the data say otherwise.
 
 
@@ -59,7 +60,8 @@ def fit_centre(
 ) -> tuple[Array, Array, Array]:
     """The centre's weights and shares (ring, shape), and each ring's noise level.
 
-    Its spectrum does not rise in the rings where the kernels are `fading`.
+    Where the kernels are `fading`, its spectrum does not rise. Where the data are also little more than noise,
+    it falls as 1/k² at least, or a noise that is somewhat off its model would pass for a strong, fine flow.
     """
     units = np.array([candidates.unit(model.ring.k) for model in models])
     bends = np.diff(np.eye(len(models)), 2, axis=0)
@@ -68,8 +70,15 @@ def fit_centre(
     needed = np.array([model.needed for model in models])
     if not needed.any():
         return 0 * units, np.tile(shares, (len(models), 1)), levels
-    log_power = _not_rising(np.log(np.where(needed > 0, needed, needed[needed > 0].min())), fading)
+    k, power = np.array([(model.ring.k, model.ring.power) for model in models]).T
 
+    def bounded(log_power: Array) -> Array:
+        fall = np.where(power < _FAINT * levels, 2 * np.diff(np.log(k), prepend=0), 0)
+        for j in np.flatnonzero(fading):
+            log_power[j] = min(log_power[j], log_power[j - 1] - fall[j])
+        return log_power
+
+    log_power = bounded(np.log(np.where(needed > 0, needed, needed[needed > 0].min())))
     for step in range(_CENTRE_STEPS):
         weights = np.exp(log_power)[:, None] * shares * units
         observed, expected, better = map(
@@ -80,22 +89,15 @@ def fit_centre(
         seen, growth = expected.sum(axis=1) + 1e-9, ratio(observed.sum(axis=1), expected.sum(axis=1), 1.0)
         pull = seen * np.log(np.maximum(growth, 1e-6)) - stiffness @ log_power
         change = STEP_POWER * np.linalg.solve(np.diag(seen) + stiffness, pull)
-        log_power = _not_rising(log_power + np.clip(change, -5, 5), fading)
+        log_power = bounded(log_power + np.clip(change, -5, 5))
         wanted = ratio(observed, growth[:, None]).sum(axis=0) + _TRUST_IN_USUAL * candidates.usual
         shares = shares * (wanted / (expected.sum(axis=0) + _TRUST_IN_USUAL * shares)) ** STEP_POWER
         room = ratio(
             candidates.usual[candidates.bounded].sum(), (shares / shares.sum())[candidates.bounded].sum(), 1.0
         )
-        shares = shares * np.where(candidates.bounded, min(room, 1), 1)
+        shares = shares * np.where(candidates.bounded, np.minimum(room, 1), 1)
         log_power, shares = log_power + np.log(shares.sum()), shares / shares.sum()
     return np.exp(log_power)[:, None] * shares * units, np.tile(shares, (len(models), 1)), levels
-
-
-def _not_rising(log_power: Array, fading: Array) -> Array:
-    log_power = log_power.copy()
-    for j in np.flatnonzero(fading):
-        log_power[j] = min(log_power[j], log_power[j - 1])
-    return log_power
 
 
 def fit_ring(model: Likelihood, centre: Array, shares: Array, level: float) -> tuple[Array, float]:
