@@ -2,7 +2,7 @@
 
 The prior's constants were chosen on the first four flows. The last three were kept aside until then.
 
-    python -m workflows.unlike_flows [--kept-aside] [--size N]
+    python workflows/unlike_flows.py [--kept-aside] [--size N]
 """
 
 import argparse

@@ -75,7 +75,7 @@ def find_cubes(
         else:
             inputs.append(given)
     if not inputs:
-        raise InputError("cubes", "there are none", "Give at least one.")
+        raise InputError("measure", "there are no cubes", "Give at least one.")
     paths = [cube for cube in inputs if isinstance(cube, str)]
     labels = file_labels(paths) if len(paths) == len(inputs) else labels
     labels = labels if len(set(labels)) == len(inputs) else list(range(len(inputs)))

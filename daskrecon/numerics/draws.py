@@ -1,7 +1,8 @@
 """Cubes that the maps cannot tell from the estimate, for error bars on anything computed from it.
 
 With R the (linear) reconstruction, x a flow from the prior and n noise, ``x + R(y - A x - n)`` is a
-sample of the posterior. It goes through the same edges and gaps as the maps. Methods without a prior
+sample of the posterior. Each x comes from a prior that is itself drawn about the fitted one.
+It goes through the same edges and gaps as the maps. Methods without a prior
 have no x, which leaves the estimate plus one more realisation of its noise.
 """
 
@@ -37,11 +38,12 @@ def simulate(inversion: Inversion, member: int, draw: int) -> Simulation:
         white = _normals(modes, (count, 1), problem.seed, (1, member, draw)) / np.sqrt(box.area)
         spectra[:, modes.index] = noise.root(modes).colour(white)[..., 0].T
     if isinstance(method, Optimal):
+        prior = method.prior.varied(np.random.default_rng([problem.seed, 5, member, draw]))
         nodes, (waves_y, waves_x) = method.prior.shapes.depth, box.plane(method.k_max)
         flow = np.zeros((waves_y.size, waves_x.size, 3 * problem.depths.size), np.complex64)
         for modes in box.modes(method.k_max).pieces(max(64, 2**16 // count)):
             drawn = method.draw_flow(
-                _normals(modes, (2, 3 * nodes.size), problem.seed, (2, member, draw)), modes
+                prior, _normals(modes, (2, 3 * nodes.size), problem.seed, (2, member, draw)), modes
             )
             seen = drawn @ (forward.basis.analysis @ resampling(nodes, forward.basis.depth)).T
             spectra[:, modes.index] += matvec(forward.transfer(modes), seen.reshape(len(modes), -1)).T

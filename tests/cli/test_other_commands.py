@@ -31,7 +31,14 @@ def test_demo_leaves_a_cube_and_a_picture(tmp_path, capsys):
     output, warned = capsys.readouterr()
     lines = output.splitlines()
     assert not warned
-    assert [line.split()[0] for line in lines[3:]] == ["Reliable:", "Typical", "Typical", "Flow", "Fit:"]
+    assert [line.split()[0] for line in lines[3:]] == [
+        "Reliable:",
+        "(reliable:",
+        "Typical",
+        "Typical",
+        "Flow",
+        "Fit:",
+    ]
     printed = lines[0].split(": ")[-1]
     correlations = [
         np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in zip(result.values, truth.values, strict=True)

@@ -43,7 +43,8 @@ def test_the_true_model_fits_real_noise_and_another_does_not(inverted, window, t
         (true, slow), freedom = result.model_chi_square.values, float(result.model_degrees_of_freedom)
         assert true / freedom == pytest.approx(1, abs=0.3 if window else 0.1)
         assert slow > true + 50
-        assert cases.distance(result.model_velocity[1], 0.9 * result.model_velocity[0]) < 1e-3
+        # Each model's edges are filled to 1% of their uncertainty, by an iteration of its own.
+        assert cases.distance(result.model_velocity[1], 0.9 * result.model_velocity[0]) < 5e-3
 
 
 def test_a_model_on_finer_pixels_gives_the_same_data(paper):

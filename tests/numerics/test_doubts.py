@@ -113,7 +113,7 @@ def test_repeated_kernels(paper):
 
 @pytest.mark.parametrize(("cross_talk", "limit", "reliable"), [("equal", 1.0, False), ("only", 0.55, True)])
 def test_the_papers_cross_talk_tests(paper, cross_talk, limit, reliable):
-    kernels = daskrecon.gaussian_kernels(cross_talk=cross_talk)
+    kernels = daskrecon.gaussian_kernels(cross_talk=cross_talk).assign_attrs(assumed_kernels=0)
     maps = daskrecon.synthetic_maps(paper.truth, kernels, snr=20)
     result = daskrecon.reconstruct(maps, kernels).compute()
     assert_sound(result, paper.truth, limit)

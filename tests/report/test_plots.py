@@ -47,7 +47,9 @@ def shaded(ax):
     return [patch.get_bbox() for patch in ax.patches if patch.get_hatch()]
 
 
-@pytest.mark.parametrize("name", [name for name in plots.__all__ if not name.startswith("input_")])
+@pytest.mark.parametrize(
+    "name", [name for name in plots.__all__ if getattr(plots, name).__module__ == plots.__name__]
+)
 def test_every_plot_has_units_and_changes_nothing_else(ax, name):
     result = made_result([r"$\frac$ <b>", "other"])
     before = result.copy(deep=True)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from daskrecon.report.verdict import verdict
+from daskrecon.report.verdict import RELIABLE, verdict
 
 
 def result(count):
@@ -34,6 +34,7 @@ def result(count):
 def test_the_lines_give_the_figures_of_the_reliable_depths():
     assert verdict(result(1).isel(member=0)) == [
         "Reliable: x, y at 1 to 2.5 Mm; z nowhere",
+        f"  ({RELIABLE})",
         "Typical resolution there, horizontal by vertical: x, y 12 by 2.4 Mm",
         "Typical error there, against the cube's RMS: x, y 21 of 340 m/s",
         "Flow at wavelengths under 7.9 Mm is in neither the cube nor its error",
@@ -44,7 +45,7 @@ def test_the_lines_give_the_figures_of_the_reliable_depths():
 
 def test_the_width_of_a_peak_at_another_depth_is_no_resolution():
     spiked = result(1).isel(member=0)
-    assert "12 by 7 Mm" in verdict(spiked.assign(kernel_peak_depth=0 * spiked.rms - 0.4))[1]
+    assert "12 by 7 Mm" in verdict(spiked.assign(kernel_peak_depth=0 * spiked.rms - 0.4))[2]
 
 
 def test_a_year_of_members_is_sampled():

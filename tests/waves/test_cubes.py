@@ -155,7 +155,7 @@ def test_many_cubes_go_on_after_an_interruption_and_past_bad_ones(quiet, tmp_pat
 def test_every_command_takes_measured_times_without_kernels(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for words in (
-        "synth . --instrument doppler --size 80 --days 0.25",
+        "synth . --instrument doppler --size 96",
         "measure doppler.nc --filters f p1 --annuli 8,12 -o times.nc --workers 2",
         "check times.nc -o check.html",
         "reconstruct times.nc --depths 1 -o own.nc --save-operator operator.nc",

@@ -4,9 +4,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import xarray as xr
 
 import daskrecon
+from daskrecon.synthetic.cells import Cell, planted_flow, scattered_centres
+from workflows import simulated_tiles, unlike_flows
 
 pytestmark = pytest.mark.long
 WORKFLOWS = Path(__file__).parents[2] / "workflows"
@@ -50,3 +54,46 @@ def test_compare_methods(timed, tmp_path):
 
 def test_many_channels():
     assert 0.05 < float(table_of("many_channels.py", "--channels", 30, "--size", 24)["30"][-1]) < 2
+
+
+def test_the_default_method_beats_zeros_on_flows_that_were_kept_aside():
+    found = np.array(list(unlike_flows.main(["--kept-aside", "--size", "48"]).values()))
+    assert found[:, :2].max() < 0.9
+    assert found[:, 2].max() < 1.15
+    assert 0.55 < found[:, 3:6].mean() < 0.8
+
+
+def test_wave_costs():
+    assert (
+        0.1
+        < float(table_of("wave_costs.py", "--tiles", 2, "--annuli", 2, "--size", 64)["reconstruct"][-1])
+        < 2
+    )
+
+
+def test_hmi_tiles_lead_to_an_average_supergranule_in_each_band(tmp_path):
+    kernels, noise, smoothing = simulated_tiles.instrument(4, 128)
+    pixel, rng = 2 * simulated_tiles.PIXEL, np.random.default_rng(0)
+    for n, (latitude, speed) in enumerate([(-24, 250), (24, 400)] * 4):
+        centres = scattered_centres((64 * pixel, 64 * pixel), 14, 36, rng)
+        cells = [Cell(speed=speed, radius=9, outflow_depth=1, scale_height=2)] * len(centres)
+        flow = planted_flow(cells, centres, (64, 64), kernels.depth.values, pixel=pixel)
+        times = simulated_tiles.observed(flow, kernels, noise, smoothing, n)
+        simulated_tiles.write_tile(tmp_path / f"{n}.GB.fits", times, latitude, day=n + 1)
+    simulated_tiles.write_tile(tmp_path / "8.GB.fits", 0 * times)
+
+    words = [
+        WORKFLOWS / "hmi_supergranules.py",
+        tmp_path / "*.GB.fits",
+        tmp_path / "study",
+        "--edges",
+        -40,
+        0,
+        40,
+    ]
+    run = subprocess.run([sys.executable, *map(str, words)], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    peaks = xr.load_dataset(tmp_path / "study/cells.nc").peak_outflow.sel(quantile=0.5)
+    assert peaks.values == pytest.approx([250, 400], rel=0.3)
+    assert "8.GB.fits" in run.stderr
+    assert (tmp_path / "study/report.html").exists()

@@ -15,7 +15,7 @@ from daskrecon.numerics.arrays import Array, adjoint, ratio, real_times, resampl
 from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.methods.base import Method
 from daskrecon.numerics.noise.model import Noise, Root
-from daskrecon.numerics.prior.covariance import phases, rotation, to_parts
+from daskrecon.numerics.prior.covariance import Prior, phases, rotation, to_parts
 from daskrecon.numerics.problem import Problem
 
 # The prior carries the flow into profiles that no kernel sees. This many hold all but about 0.2% of its RMS.
@@ -133,15 +133,15 @@ class Optimal(Method):
             variance += ((profiles @ self.uniform.errors.reshape(3, self.basis.rank, -1)) ** 2).sum(axis=2)
         return variance
 
-    def draw_flow(self, normals: Array, modes: Modes) -> Array:
-        """Amplitudes (mode, 3, node) of a flow from the prior, given unit normals (mode, 2, 3 · node).
+    def draw_flow(self, prior: Prior, normals: Array, modes: Modes) -> Array:
+        """Amplitudes (mode, 3, node) of a flow from `prior`, given unit normals (mode, 2, 3 · node).
 
         The uniform flows are left out: the error does not depend on them.
         """
-        knots, factors = self.prior.interpolation(modes)
+        knots, factors = prior.interpolation(modes)
         parts = np.zeros((len(modes), normals.shape[2]), complex)
         for knot in np.unique(knots):
-            values, vectors = scipy.linalg.eigh(self.prior.knots[knot].reshape(parts.shape[1], -1))
+            values, vectors = scipy.linalg.eigh(prior.knots[knot].reshape(parts.shape[1], -1))
             root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
             for side in (0, 1):
                 here = knots[:, side] == knot

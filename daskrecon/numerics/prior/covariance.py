@@ -8,7 +8,7 @@ In these three parts the covariance is real and depends on |k| alone, and mass c
 `lift` to `along` by one matrix for all k.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,7 @@ from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.shapes import Shapes
 
+TRUST_IN_USUAL = 6.0  # as how many measurements the usual mixture of shapes counts in a fit
 _STEEPEST = 100.0  # largest ratio of power between neighbouring rings that is bridged geometrically
 
 
@@ -100,6 +101,19 @@ class Prior:
         blocks[:2] = blocks[:2].mean(axis=0)
         blocks += self.mean_power[:, None, None] * self.shapes.covariance.mean(axis=0)
         return np.concatenate([self.rings, np.einsum("pq,pde->pdqe", np.eye(3), blocks)[None]])
+
+    def varied(self, generator: np.random.Generator) -> "Prior":
+        """Another prior that the data allow, with the same mean.
+
+        They cannot tell how the flow that they do not see is spread over depths and parts. So each shape's
+        weight takes one gamma-distributed factor in all rings, as if `TRUST_IN_USUAL` measurements had set the mixture.
+        """
+        variances = (
+            self.shapes.variances() * np.stack([self.k**2, self.k**2, self.k**4], axis=1)[:, None, None]
+        )
+        shares = (self.weights * variances.sum(axis=3)).sum(axis=0)
+        counts = TRUST_IN_USUAL * ratio(shares, shares.sum())
+        return replace(self, weights=self.weights * ratio(generator.gamma(counts), counts))
 
     def interpolation(self, modes: Modes) -> tuple[Array, Array]:
         """Two knots (mode, 2) and their factors (mode, 2), whose sum is C(k).

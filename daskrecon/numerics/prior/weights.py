@@ -14,13 +14,13 @@ import numpy as np
 
 from daskrecon.numerics.arrays import Array, ratio, resampling
 from daskrecon.numerics.forward import Forward
+from daskrecon.numerics.prior.covariance import TRUST_IN_USUAL
 from daskrecon.numerics.prior.ring_fit import STEP_POWER, Likelihood
 from daskrecon.numerics.prior.shapes import PARTS, Shapes
 
 _CENTRE_STEPS, _RING_STEPS = 14, 16
 _STEPS_AT_USUAL_NOISE = 5  # or the noise would take what the flow has not yet explained
-# As how many measurements the usual mixture counts in the centre, and the centre in each ring.
-_TRUST_IN_USUAL, _TRUST_IN_CENTRE = 6.0, 10.0
+_TRUST_IN_CENTRE = 10.0  # as how many measurements the centre counts in each ring
 _STIFFNESS = 10.0  # of ln power against ln k: the inverse variance of its bend from ring to ring
 _SCALE_HEIGHT = 4.0  # Mm; mass conservation makes the upflow about k times this times the horizontal flow
 _FAINT = 1.3  # power over that of the noise
@@ -65,7 +65,8 @@ def fit_centre(
     """
     units = np.array([candidates.unit(model.ring.k) for model in models])
     bends = np.diff(np.eye(len(models)), 2, axis=0)
-    stiffness, shares = _STIFFNESS * bends.T @ bends, candidates.usual
+    stiffness, usual = _STIFFNESS * bends.T @ bends, candidates.usual
+    shares = usual
     levels = np.array([model.noise.usual for model in models])
     needed = np.array([model.needed for model in models])
     if not needed.any():
@@ -85,13 +86,16 @@ def fit_centre(
             np.array, zip(*each(Likelihood.slopes, models, weights, levels), strict=True)
         )
         levels = better if step >= _STEPS_AT_USUAL_NOISE else levels
+        if not step:  # A prior must not vouch for a part of the flow that no channel feels.
+            usual = usual * (expected.sum(axis=0) > 1e-24 * expected.sum())
+            shares = usual = usual / usual.sum()
         # The spectrum takes each ring's whole misfit, and the mixture what is left of it in each shape.
         seen, growth = expected.sum(axis=1) + 1e-9, ratio(observed.sum(axis=1), expected.sum(axis=1), 1.0)
         pull = seen * np.log(np.maximum(growth, 1e-6)) - stiffness @ log_power
         change = STEP_POWER * np.linalg.solve(np.diag(seen) + stiffness, pull)
         log_power = bounded(log_power + np.clip(change, -5, 5))
-        wanted = ratio(observed, growth[:, None]).sum(axis=0) + _TRUST_IN_USUAL * candidates.usual
-        shares = shares * (wanted / (expected.sum(axis=0) + _TRUST_IN_USUAL * shares)) ** STEP_POWER
+        wanted = ratio(observed, growth[:, None]).sum(axis=0) + TRUST_IN_USUAL * usual
+        shares = shares * ratio(wanted, expected.sum(axis=0) + TRUST_IN_USUAL * shares) ** STEP_POWER
         room = ratio(
             candidates.usual[candidates.bounded].sum(), (shares / shares.sum())[candidates.bounded].sum(), 1.0
         )

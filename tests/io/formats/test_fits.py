@@ -32,7 +32,7 @@ def test_hmi_layout(tmp_path, layers):
         maps = convert(paths[::-1], layers="1:8", target_depths="1:8:1", sigma=20)
     np.testing.assert_allclose(maps.velocity, layers[:, :8].swapaxes(0, 1), atol=0.026)
     np.testing.assert_allclose(maps.x, (np.arange(16) - 7.5) * 0.12 * DEGREE)
-    assert (maps.latitude, maps.longitude, maps.time) == (24, 120, "2020.01.01_04:00:00_TAI")
+    assert (maps.latitude, maps.longitude, maps.time) == (24, 120, np.datetime64("2020-01-01T04"))
     assert maps.periodic == 0
 
 

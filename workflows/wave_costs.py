@@ -1,0 +1,65 @@
+#!/usr/bin/env python3
+"""Time `convert` and `reconstruct` on a day of simulated HMI tiles, or `measure` on Doppler cubes of your own."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import simulated_tiles
+from measuring import Cost, measure, print_row
+
+import daskrecon
+
+
+def command(*words: object, output: Path) -> Cost:
+    return measure("-m", "daskrecon", *words, "-o", output, "--overwrite", expect=output)
+
+
+def first_and_further(name: str, one: Cost, many: Cost, count: int) -> None:
+    print_row(
+        [name, one.seconds, (many.seconds - one.seconds) / (count - 1), max(one.gigabytes, many.gigabytes)]
+    )
+
+
+def write_tiles(folder: Path, count: int, annuli: int, size: int) -> list[Path]:
+    """One flow, with other noise in each."""
+    kernels, noise, smoothing = simulated_tiles.instrument(annuli, size)
+    flow = daskrecon.synthetic_flow((size // 2,) * 2, pixel=2 * simulated_tiles.PIXEL, depths=kernels.depth)
+    return [
+        simulated_tiles.write_tile(
+            folder / f"{n:03}.GB.fits", simulated_tiles.observed(flow, kernels, noise, smoothing, n)
+        )
+        for n in range(count)
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "cubes", nargs="*", help="two or more Doppler cubes (default: simulated tiles of times)"
+    )
+    parser.add_argument("--tiles", type=int, default=75, help="default: 75, a day's")
+    parser.add_argument("--annuli", type=int, default=11, help="default: 11")
+    parser.add_argument("--size", type=int, default=256, help="pixels along a tile (default: 256)")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder, step = Path(name), "measure" if args.cubes else "convert"
+        inputs = args.cubes or write_tiles(folder, args.tiles, args.annuli, args.size)
+        print_row(["command", "first, s", "each further, s", "peak GB"], header=True)
+        times = folder / "one.nc", folder / "many.nc"
+        first_and_further(
+            step,
+            command(step, inputs[0], output=times[0]),
+            command(step, *inputs, output=times[1]),
+            len(inputs),
+        )
+        depths = ",".join(map(str, np.arange(0, 20.1, 0.5) if step == "convert" else np.arange(0, 10.1, 0.5)))
+        one, many = (
+            command("reconstruct", path, "--depths", depths, output=folder / "flow.nc") for path in times
+        )
+        first_and_further("reconstruct", one, many, len(inputs))
+
+
+if __name__ == "__main__":
+    main()
