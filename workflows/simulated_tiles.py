@@ -12,7 +12,8 @@ from astropy.io import fits
 import daskrecon
 
 DEGREES, PIXEL = 0.12, 696 * np.radians(0.12)
-# Radii in degrees and phase speeds in µHz, after Zhao et al. (2012), Solar Physics 275, 375. The widths are our own.
+# Radii in degrees and phase speeds in µHz, after Zhao et al. (2012), Solar Physics 275, 375. The widths
+# are our own.
 RADII = (
     (0.54, 0.78, 1.08, 1.44, 1.92, 2.4, 3.12, 4.08, 5.04, 6.24, 7.68),
     (0.78, 1.02, 1.32, 1.8, 2.4, 2.88, 3.84, 4.8, 6, 7.68, 9.12),
@@ -50,7 +51,7 @@ def write_tile(
 
 
 def instrument(annuli: int, size: int) -> tuple[xr.Dataset, xr.Dataset, float]:
-    """The kernels and the noise of 8 hours for tiles of this `size`, and the wavenumber at which they are smoothed."""
+    """The kernels and the noise of 8 hours for tiles of this `size`, and the smoothing's wavenumber."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         anything = np.random.default_rng(0).normal(size=(annuli, 3, size, size))
         times = daskrecon.convert(write_tile(Path(folder, "GB.fits"), anything)).drop_vars("sigma")
@@ -61,7 +62,7 @@ def instrument(annuli: int, size: int) -> tuple[xr.Dataset, xr.Dataset, float]:
 def observed(
     flow: xr.Dataset, kernels: xr.Dataset, noise: xr.Dataset, smoothing: float, seed: int
 ) -> np.ndarray:
-    """Noisy times of a periodic `flow` on pixels of 2 PIXEL, on the pipeline's own and with most smoothing undone."""
+    """Noisy times of a periodic `flow`, on pixels half as large and with most of the smoothing undone."""
     times = daskrecon.synthetic_maps(flow, kernels, noise=noise, seed=seed).travel_time.values
     size = times.shape[-1]
     k = 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(size, 2 * PIXEL))

@@ -34,7 +34,7 @@ KEPT_ASIDE = {
 
 
 def random_flow(kind: tuple[float, ...], size: int, seed: int) -> xr.Dataset:
-    """A periodic Gaussian flow that conserves mass under a closed top, of 250 m/s RMS at its strongest depth."""
+    """A Gaussian flow that conserves mass under a closed top, of 250 m/s RMS at its strongest depth."""
     peak, fall, centre, extent, length, swirl = kind
     k_y, k_x = 2 * np.pi * np.fft.fftfreq(size, PIXEL)[:, None], 2 * np.pi * np.fft.rfftfreq(size, PIXEL)
     k = np.maximum(np.hypot(k_y, k_x), 1e-9)

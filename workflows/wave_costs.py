@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Time `convert` and `reconstruct` on a day of simulated HMI tiles, or `measure` on Doppler cubes of your own."""
+"""Time `convert` on a day of simulated HMI tiles, or `measure` on your cubes; and then `reconstruct`."""
 
 import argparse
 import tempfile

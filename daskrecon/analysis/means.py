@@ -39,7 +39,7 @@ def _member_sums(
 
 
 def _check_units(sizes: dict[str, float]) -> None:
-    """A member in another unit would make the average alone, or drop out of it. `sizes` has the RMS of each."""
+    """From each member's RMS. One in another unit would make the average alone, or drop out of it."""
     logs = {name: np.log(size) for name, size in sizes.items() if size > 0}
     if logs and np.ptp(list(logs.values())) > np.log(_OTHER_UNIT):
         usual = np.median(list(logs.values()))

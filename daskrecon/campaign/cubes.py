@@ -52,7 +52,10 @@ class Cubes:
         )
 
     def fingerprint(self) -> str:
-        """It changes with a file's name, size or time. Hashing the files would take as long as measuring them."""
+        """It changes with a file's name, size or time.
+
+        Hashing the files would take as long as measuring them.
+        """
         versions = [
             [version_of(file) for file in files_of(cube) if file.exists()] if isinstance(cube, str) else cube
             for cube in self.inputs

@@ -72,7 +72,8 @@ def measure(
     spacing
         The pixel of the maps of times, in Mm. They are smoothed to suit it.
     half
-        ``"first"`` or ``"second"``: use only that half of each cube's frames. The halves have independent noise.
+        ``"first"`` or ``"second"``: use only that half of each cube's frames. The halves have
+        independent noise.
     cadence, pixel
         In s and in Mm, for cubes that do not state them, or state them wrongly.
     solar_model
@@ -83,8 +84,9 @@ def measure(
     Returns
     -------
     ``travel_time([member,] channel, y, x)`` in s, with x = y = 0 at the reference pixel and NaN near masked
-    pixels. The maps end where the widest ring reaches the tile's edge. Outflow, westward and northward flow give negative times. Beside it are the RMS noise
-    `sigma`, each cube's `power` spectrum, and `planted_ratio`, which tests the kernels.
+    pixels. The maps end where the widest ring reaches the tile's edge. Outflow, westward and northward flow
+    give negative times. Beside them are the RMS noise `sigma`, each cube's `power` spectrum, and
+    `planted_ratio`, which tests the kernels.
 
     Notes
     -----
@@ -214,7 +216,8 @@ def _warn(cubes: Cubes, journal: Journal) -> None:
     say(
         {index: float(journal.record(index)["drift"]) for index in journal.entries},
         _UNTRACKED,
-        "the waves drift along x at about {:.0f} m/s, so the cube seems not to be tracked. Such a flow is too "
+        "the waves drift along x at about {:.0f} m/s, so the cube seems not to be tracked. Such a "
+        "flow is too "
         "fast for linear travel times, and smears all others: track the tile at the local rotation rate.",
     )
     if cubes.faults:

@@ -104,12 +104,14 @@ def make_plan(
         settings = replace(settings, kernel_error=share)
     if assumed:
         notify(
-            "The kernels are assumed Gaussians: depths, amplitudes and errors are only as good as that guess, "
+            "The kernels are assumed Gaussians: depths, amplitudes and errors are only as good as "
+            "that guess, "
             "so no depth is called reliable."
         )
     if is_described(header) and "latitude" in header.coords:
         note(
-            "x and y are the tile's own axes. They point west and north at its centre, and elsewhere are turned "
+            "x and y are the tile's own axes. They point west and north at its centre, and "
+            "elsewhere are turned "
             "from those by about the offset in longitude times the sine of the latitude."
         )
     if inputs.model is not None and not method.uses_prior and "sigma" in header and not header["sigma"].any():

@@ -129,7 +129,8 @@ def _save_extras(plan: Plan, prior: PathLike | None, operator: PathLike | None, 
     ):
         if path is not None and Path(path).exists() and not overwrite:  # Only a finished run gets this far.
             notify(
-                f"{path}: it exists and is left as it is, though it may be of another run. `overwrite=True` replaces it."
+                f"{path}: it exists and is left as it is, though it may be of another run. "
+                "`overwrite=True` replaces it."
             )
         elif path is not None:
             save(made(), path, overwrite=overwrite)

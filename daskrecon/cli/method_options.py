@@ -28,7 +28,8 @@ def add_method(
     add(
         "--kernels",
         metavar="FILE",
-        help="averaging kernels of maps, or sensitivity kernels of travel times that do not describe their own",
+        help="averaging kernels of maps, or sensitivity kernels of travel times that do not "
+        "describe their own",
     )
     add("--method", choices=sorted(_methods()), default=default, help=f"default: {default}")
     add("--noise", metavar="FILE", help="the noise's covariance, or members of pure noise")
@@ -39,7 +40,8 @@ def add_method(
         "--kernel-error",
         type=float,
         metavar="SHARE",
-        help="allow for kernels that are wrong by this share, such as 0.05 (default: 0, or what measured times state)",
+        help="allow for kernels that are wrong by this share, such as 0.05 (default: 0, or what "
+        "measured times state)",
     )
     usual = "" if depths_required else " (default: every 0.2 Mm in the kernels' range)"
     add(

@@ -24,7 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--instrument",
         choices=("doppler", "maps", "times"),
         help="doppler: waves that passed through the flow; maps, times: a made-up instrument with realistic "
-        "kernels and noise, which also writes noise.nc (default: the paper's Gaussian kernels and white noise)",
+        "kernels and noise, which also writes noise.nc (default: the paper's Gaussian kernels and "
+        "white noise)",
     )
     add(
         "--days",

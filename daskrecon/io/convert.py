@@ -111,7 +111,8 @@ def convert(
         Axes that together make the channels, such as ``["annulus=a01,a02", "geometry=we,ns,oi"]``. The labels
         after ``=`` may be left to a file that has them. A channel's label joins its parts in this order.
     layer_edges
-        In place of `depths`, for kernels on layers: the depths of the layers' edges, one more than there are layers.
+        In place of `depths`, for kernels on layers: the depths of the layers' edges, one more than
+        there are layers.
     per_cell
         Whether each value of the kernels is already multiplied by the volume of its cell.
     keep_going

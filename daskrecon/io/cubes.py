@@ -1,4 +1,4 @@
-"""Tracked Doppler cubes from FITS, NetCDF, Zarr or xarray: described at once, and read a few frames at a time."""
+"""Doppler cubes from FITS, NetCDF, Zarr or xarray: described at once, and read a few frames at a time."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -193,7 +193,8 @@ def _cadence(array: xr.DataArray, source: str) -> float:
         steps = np.diff(seconds)
         raise InputError(
             source,
-            f"its times are uneven or do not ascend: their steps run from {steps.min():g} to {steps.max():g} s",
+            f"its times are uneven or do not ascend: their steps run from {steps.min():g} to "
+            f"{steps.max():g} s",
             "Put the frames on even, ascending times, with NaN for those that are lost.",
         )
     return step

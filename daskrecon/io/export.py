@@ -185,7 +185,7 @@ def _world(dims: list[str], grid: dict[str, NDArray[np.float64]]) -> dict[str, A
 
 
 def _heliographic(data: xr.Dataset, grid: dict[str, NDArray[np.float64]]) -> dict[str, Any]:
-    """The alternative world system H, in Postel's projection about x = y = 0, if all members share that place."""
+    """The world system H, in Postel's projection about x = y = 0, if all members share that place."""
     keys: dict[str, Any] = {"WCSNAMEH": "Carrington"}
     for n, (dim, name, kind) in enumerate((("x", "longitude", "CRLN-ARC"), ("y", "latitude", "CRLT-ARC")), 1):
         places: Any = (

@@ -13,13 +13,17 @@ from daskrecon.schema.units import DEGREE, LENGTH, unit_factor
 
 FAR_FROM_CENTRE = 45.0  # degrees
 FORESHORTENED = (
-    "The kernels leave out foreshortening and centre-to-limb effects, so expect a false flow along the line to "
+    "The kernels leave out foreshortening and centre-to-limb effects, so expect a false flow along "
+    "the line to "
     "the centre."
 )
 
 
 def tile_axis(array: Stored, dim: str, source: str) -> xr.Variable | None:
-    """The coordinate `dim` in Mm from the reference pixel, or else from the middle one. None if it is unknown."""
+    """The coordinate `dim` in Mm from the reference pixel, or else from the middle one.
+
+    None if it is unknown.
+    """
     number = "xy".index(dim) + 1
     axis, keys = len(array.shape) - number, array.keywords
     if array.dims.get(axis, dim) != dim:
@@ -41,7 +45,7 @@ def tile_axis(array: Stored, dim: str, source: str) -> xr.Variable | None:
 
 
 def place_in_header(keys: dict[str, Any]) -> dict[str, float]:
-    """The tile's centre in degrees: latitude, Carrington longitude, and how far west and off centre it is seen."""
+    """The tile's centre in degrees: on the Sun, and as seen from the Earth."""
 
     def first(*names: str) -> float:
         return next(

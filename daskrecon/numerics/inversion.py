@@ -137,7 +137,10 @@ def look(problem: Problem, data: Array, sigma: Array, size: int, turn: int = 0) 
 
 
 def _closed(problem: Problem, data: Array, sigma: Array) -> Array:
-    """`data` with their gaps filled in earnest. The kinks of a rough fill would pass for a strong, fine flow."""
+    """`data` with their gaps filled in earnest.
+
+    The kinks of a rough fill would pass for a strong, fine flow.
+    """
     window, data = problem.window, np.where(np.isfinite(sigma)[:, None, None], data, 0.0)
     planes = fit_planes(data, window, problem.channels.groups, slopes=not problem.periodic)
     add_planes(data, -planes, window)

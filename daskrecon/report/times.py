@@ -24,7 +24,8 @@ def summary(times: xr.Dataset) -> Iterator[str]:
     if "planted_ratio" in times and np.isfinite(ratios := times["planted_ratio"].values).any():
         ratios = ratios[np.isfinite(ratios)]
         yield (
-            f"a planted uniform flow came back at {ratios.min():.2f} to {ratios.max():.2f} of what the kernels "
+            f"a planted uniform flow came back at {ratios.min():.2f} to {ratios.max():.2f} of what "
+            "the kernels "
             f"predict, and {np.median(ratios):.2f} in the median"
         )
     yield f"by default the kernels are taken to be wrong by {description.kernel_error:.1%} (`kernel_error`)"

@@ -83,7 +83,7 @@ def time_distance(
 
 
 def planted_flow(times: Data, *, member: object = None, ax: Axes | None = None) -> Axes:
-    """How each west-east and north-south time answered a uniform flow planted in its cube, over its kernel's integral.
+    """How each time answered a uniform flow that was planted in its cube, over its kernel's integral.
 
     Right kernels give 1.
     """

@@ -12,7 +12,7 @@ NAME = "depth_bounds"
 
 
 def read_bounds(raw: xr.Dataset, depth: str, source: object) -> Array | None:
-    """The top and the bottom in Mm of each layer of the coordinate `depth`, as (depth, 2) in the file's order."""
+    """(depth, 2): the top and bottom in Mm of each layer of the coordinate `depth`, in the file's order."""
     coordinate = raw.variables[depth]
     named = coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds") or ""
     if (

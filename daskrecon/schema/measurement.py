@@ -97,7 +97,8 @@ def description_of(header: xr.Dataset, source: object) -> Description:
         raise InputError(
             source,
             "no kernels are given, and the data do not say how they were measured",
-            f"Give `kernels`. Times from `daskrecon.measure` need none, while they keep their attribute {NAME}.",
+            f"Give `kernels`. Times from `daskrecon.measure` need none, while they keep their "
+            f"attribute {NAME}.",
         )
     found, labels = from_text(str(header.attrs[NAME]), source), [str(c) for c in header["channel"].values]
     whole = found.measurement

@@ -22,7 +22,10 @@ def stamp(kind: str) -> dict[str, str | int]:
 
 
 def repeat_warnings(data: xr.Dataset, source: str = "") -> None:
-    """Give again what was said when one of our files was made. What `convert` assumed was read then, and is a note."""
+    """Give again what was said when one of our files was made.
+
+    What `convert` assumed was read then, and is a note.
+    """
     try:
         said = json.loads(str(data.attrs["warnings"])) if "daskrecon_kind" in data.attrs else []
     except (KeyError, ValueError):

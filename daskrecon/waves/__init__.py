@@ -1,1 +1,1 @@
-"""Doppler cubes to travel times, and the kernels and noise of travel times that say how they were measured."""
+"""Doppler cubes to travel times, and the kernels and noise of times that say how they were measured."""

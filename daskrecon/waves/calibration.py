@@ -33,7 +33,8 @@ class Calibration:
     def described(self, ratios: Array) -> Description:
         """The kernels are taken to be wrong by the RMS miss of the `ratios` (member, channel).
 
-        Each channel counts by its signal over its noise: the ratio of one that hardly feels the flow says little.
+        Each channel counts by its signal over its noise: the ratio of one that hardly feels the flow
+        says little.
         """
         tested = np.flatnonzero(np.isfinite(ratios).all(axis=0))
         strength = (self.response**2 / self.variances[0])[tested]

@@ -61,7 +61,8 @@ def chosen_measurement(
         raise InputError(
             cube.source,
             f"pixels of {pixel:.3g} Mm and a cadence of {cube.cadence:g} s do not resolve the waves",
-            f"They must be at most {_COARSEST:g} Mm and {np.pi / BAND[1]:.0f} s: check `pixel` and `cadence`.",
+            f"They must be at most {_COARSEST:g} Mm and {np.pi / BAND[1]:.0f} s: check `pixel` and "
+            "`cadence`.",
         )
     k_limit = min(_K_LIMIT, np.floor(98 * np.pi / pixel) / 100)
     smoothing = np.pi / spacing / Measurement.FINEST
@@ -94,7 +95,7 @@ def _words(given: Words, separator: str | None) -> list[str]:
 
 
 def _filter(text: str, sun: SolarModel, annuli: list[str] | None) -> tuple[str, Filter, Sequence[str]]:
-    """A filter's name, the filter and its annuli, from text such as ``p1``, ``p1@8,12`` or ``v25/4@14-18``."""
+    """The name, the filter and its annuli, from text such as ``p1``, ``p1@8,12`` or ``v25/4@14-18``."""
     found = _FILTER.fullmatch(text)
     if not found or float(found["width"] or 1) == 0:
         remedy = f"Give {' or '.join(SETS)}, a ridge from f to p7, or a phase speed in km/s such as v25."

@@ -110,7 +110,8 @@ def _check_ridges(cube: Cube, sighting: Sighting) -> None:
         raise InputError(
             cube.source,
             f"its ridges lie far from the solar model's, with {said}",
-            f"They would fit with a `pixel` of about {cube.tile.dx / sighting.stretch:.3g} Mm, or a `cadence` "
+            f"They would fit with a `pixel` of about {cube.tile.dx / sighting.stretch:.3g} Mm, or a "
+            "`cadence` "
             f"of about {cube.cadence * sighting.stretch**_RIDGE_SLOPE:.0f} s.",
         )
 

@@ -26,7 +26,10 @@ _FLOW_WORD = re.compile(f"[-_.]?(?<![a-z0-9]){FLOW}(?![a-z0-9])", re.I)
 
 
 def flatten(contents: list[Contents], given: list[str] | None, wanted: Sequence[str]) -> list[str] | None:
-    """Make one labelled axis of those `wanted`, in each array that has them all. Return the `given` axes after that."""
+    """Make one labelled axis of those `wanted`, in each array that has them.
+
+    Return the `given` axes after that.
+    """
     labels = {
         name.strip(): listed.split(",") if listed else None
         for name, _, listed in (w.partition("=") for w in wanted)

@@ -175,7 +175,8 @@ def _measurement(tile: _Tile) -> Measurement:
     ):
         if side - 2 * outer * DEGREE < _SMALLEST_MAP:
             notify(
-                f"{tile.source}: annulus {number} and those after it hardly fit on the tile, and are left out."
+                f"{tile.source}: annulus {number} and those after it hardly fit on the tile, and "
+                "are left out."
             )
             break
         radii = thin_rings(inner * DEGREE, outer * DEGREE)
@@ -248,7 +249,8 @@ def _remark(data: xr.Dataset, paths: list[str], faults: dict[int, InputError], e
     angles = data.coords.get("angle_from_disc_centre", xr.DataArray(np.zeros(len(paths)))).values
     for index in np.flatnonzero(angles > FAR_FROM_CENTRE):
         notify(
-            f"{paths[index]}: the tile is over {FAR_FROM_CENTRE:g} degrees from the disc's centre. {FORESHORTENED}"
+            f"{paths[index]}: the tile is over {FAR_FROM_CENTRE:g} degrees from the disc's centre. "
+            f"{FORESHORTENED}"
         )
     for path in (path for path in paths if "gabor" in Path(path).name.lower()):
         notify(

@@ -72,8 +72,8 @@ class Cell:
         # The noise's share of the whitened power of a mode: only observed pixels bring any.
         self.noise_power = np.isfinite(data[present]).sum() / (box.ny * box.nx)
         middle = [choices[len(choices) // 2]]
-        # A cell that fills the map has an offset and a slope of its own. Taking those out, or leaving a true trend
-        # in, both call for a stronger cell than there is.
+        # A cell that fills the map has an offset and a slope of its own. Taking those out, or leaving a
+        # true trend in, both call for a stronger cell than there is.
         self.terms = (
             1 if problem.periodic else min((3, 1, 0), key=lambda terms: self._strength(terms, middle))
         )
@@ -224,7 +224,7 @@ class Cell:
         )
 
     def _refilled(self, spectra: Array, data: Array, count: int = _REFILLS) -> tuple[Array, Array]:
-        """`spectra` with the cell itself in the gaps and margins, plus the likeliest noise; and `data` less their trend.
+        """`spectra` with the cell and the likeliest noise in gaps and margins; and `data` less their trend.
 
         The first fill expects as much flow everywhere as in the cell, and invents flow that is not there.
         """

@@ -22,7 +22,7 @@ from daskrecon.numerics.problem import Problem
 
 _BANDS = 3
 _STEPS, _STEP_POWER = 40, 0.85
-_PENALTY = 1.0  # on flow that the data hardly see
+_PENALTY = 3.0  # on flow that the data hardly see
 _BENEFIT_OF_DOUBT = 1.0  # keeps shapes that the data do not exclude; more widens the intervals past 68%
 _UNSEEN = 1e-3  # signal over noise, in power, under which a combination of the unknowns is dropped
 

@@ -106,7 +106,8 @@ class Prior:
         """Another prior that the data allow, with the same mean.
 
         They cannot tell how the flow that they do not see is spread over depths and parts. So each shape's
-        weight takes one gamma-distributed factor in all rings, as if `TRUST_IN_USUAL` measurements had set the mixture.
+        weight takes one gamma-distributed factor in all rings, as if `TRUST_IN_USUAL` measurements had
+        set the mixture.
         """
         variances = (
             self.shapes.variances() * np.stack([self.k**2, self.k**2, self.k**4], axis=1)[:, None, None]

@@ -87,7 +87,10 @@ def _fitted(
 
 
 def _last_with_signal(evidence: Array, clarity: Array) -> int:
-    """The finest ring with a flow; -1 if there is none. The first needs strong `evidence`, and so does any after a gap."""
+    """The finest ring with a flow; -1 if there is none.
+
+    The first needs strong `evidence`, and so does any after a gap.
+    """
     last, gathered = -1, 0.0
     for j, own in enumerate(evidence):
         gathered = max(gathered + own - _CHANCE, 0)
@@ -98,7 +101,7 @@ def _last_with_signal(evidence: Array, clarity: Array) -> int:
 
 
 def log_likelihood(problem: Problem, survey: Survey, places: Array) -> float:
-    """How well the best flow explains the rings at some `places` of one member, with the noise as declared."""
+    """How well the best flow explains one member's rings at some `places`, with the noise as declared."""
     candidates = candidates_of(problem.shapes, problem.forward, problem.channels.component)
     rings = [Ring([survey.rings[j]], survey.redundancy, _offsets(problem)) for j in sorted(places)]
     noises = [NoiseRange(1, 1, 1)] * len(rings)

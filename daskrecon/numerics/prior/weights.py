@@ -23,7 +23,7 @@ _STEPS_AT_USUAL_NOISE = 5  # or the noise would take what the flow has not yet e
 _TRUST_IN_CENTRE = 10.0  # as how many measurements the centre counts in each ring
 _STIFFNESS = 10.0  # of ln power against ln k: the inverse variance of its bend from ring to ring
 _SCALE_HEIGHT = 4.0  # Mm; mass conservation makes the upflow about k times this times the horizontal flow
-_FAINT = 1.3  # power over that of the noise
+_FAINT = 2.0  # power over that of the noise
 _LEAK = 0.1  # Given a density, mass is conserved unless the data say otherwise.
 
 
@@ -37,13 +37,16 @@ class Candidates:
     bounded: Array  # (shape,): whether it may not have more than that share
 
     def unit(self, k: float) -> Array:
-        """(shape,): weights that give a horizontal variance of 1, or the upflow that would go with it."""
+        """(shape,): weights that give a variance of 1; for a lone upflow, as much as would go with such a flow."""
         horizontal, lift = self.variances[:, :2].sum(axis=1), self.variances[:, 2]
-        return 1 / np.where(horizontal > 0, horizontal, lift * (k**2 + _SCALE_HEIGHT**-2))
+        return 1 / (horizontal + lift * (k**2 + (horizontal == 0) / _SCALE_HEIGHT**2))
 
 
 def candidates_of(shapes: Shapes, forward: Forward, component: Array) -> Candidates:
-    """Each shape in each part, as the kernels' basis sees it. Each channel aims at a `component`, or at -1."""
+    """Each shape in each part, as the kernels' basis sees it.
+
+    Each channel aims at a `component`, or at -1.
+    """
     size = 3 * forward.basis.rank
     projection = forward.basis.analysis @ resampling(shapes.depth, forward.basis.depth)
     embedded = (projection @ shapes.embeddings).reshape(-1, 1, size, shapes.depth.size)
@@ -60,7 +63,8 @@ def fit_centre(
 ) -> tuple[Array, Array, Array]:
     """The centre's weights and shares (ring, shape), and each ring's noise level.
 
-    Where the kernels are `fading`, its spectrum does not rise. Where the data are also little more than noise,
+    Where the kernels are `fading`, its spectrum does not rise. Where the data are also little more than
+    noise,
     it falls as 1/k² at least, or a noise that is somewhat off its model would pass for a strong, fine flow.
     """
     units = np.array([candidates.unit(model.ring.k) for model in models])

@@ -41,7 +41,7 @@ class Movie:
     coverage: Array  # (y, x): the share of the kept frames in which each pixel has a value
 
     def waves(self, length: int, velocity: tuple[float, float] = (0, 0)) -> "Waves":
-        """The spectrum of the frames, padded to this `length`, as if they moved at `velocity` (x, y) in m s⁻¹."""
+        """The spectrum of the frames, padded to `length` and moved at `velocity` (x, y) in m s⁻¹."""
         modes, cycles = self.modes, band_cycles(length * self.cadence)
         elapsed, drifts = self.cadence * np.arange(len(self.kept)), -1e-6j * np.array(velocity)
         spectra = np.empty((2, cycles.size, len(modes)), np.complex64)

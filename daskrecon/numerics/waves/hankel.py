@@ -32,7 +32,7 @@ def bessel(order: int, x: Array) -> Array:
 
 @dataclass
 class Hankel:
-    """Transforms between the wavenumbers `k` and Gauss-Legendre radii `r`, which stand for rings of `area`."""
+    """Transforms between wavenumbers `k` and Gauss-Legendre radii `r`, which stand for rings of `area`."""
 
     k: Array
     r: Array

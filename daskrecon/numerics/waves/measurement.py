@@ -197,7 +197,7 @@ def ring_factor(annulus: Annulus, weights: Array, order: int, k: Array) -> Array
 
 
 def with_windows(measurement: Measurement) -> Measurement:
-    """Give each ring that has no window the lags at which its model's wave packet is over a fifth of its peak."""
+    """Give each ring without a window the lags at which the model's wave packet has a fifth of its peak."""
     k, omega = measurement.k, MODEL_OMEGA
     power, turns = measurement.waves.power(k, omega), np.exp(-1j * np.outer(omega, LAGS))
     filtered = {name: measurement.passed(name, omega) ** 2 * power for name in measurement.filters}

@@ -120,7 +120,8 @@ def noise_of_set(measurement: Measurement, annuli: Array, grid: Grid) -> tuple[T
         matrices[:, b, :, a], matrices[:, a, :, b] = block.conj().swapaxes(1, 2), block
     matrices = matrices.reshape(waves_y.size, waves_x.size, 3 * annuli.size, -1)
     diagonal = np.einsum("yxcc->yxc", matrices)
-    # The weights' mean squares are 1, 2 and 2. What the harmonics leave of them is noise of each channel's own.
+    # The weights' mean squares are 1, 2 and 2. What the harmonics leave of them is noise of each
+    # channel's own.
     held = sum(np.abs(factors) ** 2 for factors in _signed(measurement).values()) / np.array([1, 2, 2])
     diagonal[...] = np.tile(1 / held + _UNSHARED, annuli.size) * np.abs(diagonal) + 1e-6 * np.abs(
         diagonal

@@ -1,4 +1,4 @@
-"""Travel times from elsewhere, smoothed and sampled as ours are, and only where their rings lie on the tile."""
+"""Travel times from elsewhere, smoothed and sampled as ours are, where their rings lie on the tile."""
 
 import numpy as np
 import scipy.fft

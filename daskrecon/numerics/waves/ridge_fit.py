@@ -55,7 +55,10 @@ def _on_ridges(sun: SolarModel) -> Array:
 
 
 def from_observed(sun: SolarModel, observed: ObservedModes, background: float = 0.01) -> WaveModel:
-    """The model of these modes. Its `background` at 3 mHz is that share of the highest peak, and falls as ω⁻²."""
+    """The model of these modes.
+
+    Its `background` at 3 mHz is that share of the highest peak, and falls as ω⁻².
+    """
     theory = eigenmodes(sun).omega(observed.k)[np.arange(observed.k.size), observed.ridge]
     design, tables = _design(observed.k, theory, observed.ridge), []
     for values, bend in zip(

@@ -24,7 +24,7 @@ class Sighting:
 
 
 def find_ridges(model: WaveModel, waves: Waves, spectrum: TileSpectrum) -> Sighting:
-    """Waves that run north and south tell the stretch, as rotation hardly shifts them; the others the drift."""
+    """Rotation hardly shifts waves that run north and south. They tell the stretch, and others the drift."""
     k, binning = bin_centres(spectrum.k), spectrum.binning()
     omega, cosine = waves.omega, waves.modes.k_x / np.maximum(waves.modes.k, 1e-9)
     used = (k[:, None] > 0.25) & (k[:, None] < 1.2) & (np.abs(omega / MILLIHERTZ - 3.3) < 1.1)

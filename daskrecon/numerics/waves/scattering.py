@@ -14,8 +14,8 @@ _K_LEAST, _K_MOST = 0.1, 1.7  # rad Mm⁻¹
 class Scattering:
     """The amplitudes a (mode, ridge) at one frequency obey ``(ω - ωₙ + i γ / 2) a = source + V a``.
 
-    V projects ``-i v·∇ξ`` on each mode. `flow` is v in m s⁻¹ as (component, depth, y, x), on the periodic `box`
-    and at the places `layers` among the modes' depths.
+    V projects ``-i v·∇ξ`` on each mode. `flow` is v in m s⁻¹ as (component, depth, y, x), on the
+    periodic `box` and at the places `layers` among the modes' depths.
     """
 
     def __init__(self, waves: WaveModel, box: Grid, flow: Array, layers: Array) -> None:

@@ -60,7 +60,7 @@ def travel_times(
 
 
 class _Plane:
-    """The coarsest grid on which products of some `modes` fold nothing back into the `wanted` waves (y, x)."""
+    """The coarsest grid on which products of `modes` fold nothing back into the `wanted` waves (y, x)."""
 
     def __init__(self, modes: Modes, wanted: tuple[int, int], count: int) -> None:
         self.reach = [np.abs(own).max() for own in (modes.waves_y, modes.waves_x)]
@@ -118,7 +118,7 @@ def covered(measurement: Measurement, coverage: Array, box: Grid, y: Array, x: A
 
 
 def mean_differences(measurement: Measurement, omega: Array, power: Array, dipole: Array) -> Array:
-    """(annulus,): the tile's mean time along a direction, from the mean of P cos θ about it, `dipole` (k, ω)."""
+    """(annulus,): the tile's mean time along a direction, from the `dipole` (k, ω): the mean of P cos θ."""
     k, times = measurement.k, []
     passed = {name: measurement.passed(name, omega) ** 2 for name in measurement.filters}
     for annulus in measurement.annuli:

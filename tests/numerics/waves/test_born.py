@@ -43,7 +43,7 @@ def on_plane(measurement, table):
 
 
 def masks(measurement, annulus):
-    """(geometry, k_y, k_x, ω): the mean of weight · exp(i k·Δ) over points on the rings, with the times' w."""
+    """(geometry, k_y, k_x, ω): the mean of weight · exp(i k·Δ) over points on the rings, times w."""
     power = measurement.passed(annulus.filter, MODEL_OMEGA) ** 2 * measurement.waves.power(
         measurement.k, MODEL_OMEGA
     )

@@ -24,7 +24,8 @@ def test_model_s_has_the_observed_frequencies():
     observed = observed_modes()
     theory = eigenmodes(read_solar_model()).omega(observed.k)[np.arange(observed.k.size), observed.ridge]
     misses = (theory - observed.omega) / MILLIHERTZ
-    # The Sun lies below every model that leaves out turbulent pressure, and ridges are 0.35 mHz apart or more.
+    # The Sun lies below every model that leaves out turbulent pressure, and ridges are 0.35 mHz apart
+    # or more.
     assert np.abs(misses).max() < 0.1
     assert 0 < np.median(misses) < 0.04
 
