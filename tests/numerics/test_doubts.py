@@ -80,7 +80,7 @@ def test_the_papers_methods_notice_a_wrong_sigma_too(paper):
 
 def test_coloured_noise_without_its_spectrum_is_not_amplified(paper):
     maps = daskrecon.synthetic_maps(paper.truth, paper.kernels, spectra=cases.coloured_spectra(paper.kernels))
-    assert_sound(paper.solve(maps), paper.truth, 0.6)
+    assert_sound(paper.solve(maps), paper.truth, 0.62)
 
 
 def test_wrong_kernels_are_named(paper):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,8 +29,8 @@ _CLEAR, _DIM, _BLIND = 0.25, 1e-2, 1e-10
 def fit(problem: Problem, surveys: list[Survey], threads: int = 1) -> Prior:
     """The prior that best explains `surveys`.
 
-    If the noise was only taken to be white, its level is learnt in each ring. Otherwise the level only
-    rises: a little where the kernels see clearly, and freely where they fade.
+    The noise level is learnt in each ring, so what no flow explains counts as noise, be it from the kernels'
+    errors. Unless the noise was only taken to be white, the level hardly falls.
     """
     filled, white = surveys[0].filled, surveys[0].noise.origin == "white" and not problem.kernel_error
     candidates = candidates_of(problem.shapes, problem.forward, problem.channels.component)
@@ -40,18 +39,18 @@ def fit(problem: Problem, surveys: list[Survey], threads: int = 1) -> Prior:
     k = np.array([ring.k for ring in rings])
     clarity = _clarity(k, problem.forward, problem.window)
     least = 1e-6 if white else _LEAST_OF_GUESS if surveys[0].noise.origin == "cautious" else 1.0
-    free = NoiseRange(least, _usual_level(rings, clarity), np.inf)
-    trusted = free if white else replace(free, most=_EXCESS_NOISE * free.usual)
+    noise = NoiseRange(least, _usual_level(rings, clarity), np.inf)
     fading = (clarity < _CLEAR) & (np.arange(k.size) > clarity.argmax())
-    loud = [j for j, ring in enumerate(rings) if clarity[j] > _DIM or ring.power > _EXCESS_NOISE * free.usual]
+    loud = [
+        j for j, ring in enumerate(rings) if clarity[j] > _DIM or ring.power > _EXCESS_NOISE * noise.usual
+    ]
     count = min(max(loud, default=0) + 3, np.flatnonzero(clarity >= min(_BLIND, clarity.max()))[-1] + 1)
 
     with ThreadPoolExecutor(threads) as pool:
-        noises = [free if fades else trusted for fades in fading[:count]]
-        models, fits = _fitted(problem.forward, candidates, rings[:count], noises, fading[:count], pool.map)
+        models, fits = _fitted(problem.forward, candidates, rings[:count], noise, fading[:count], pool.map)
     evidence = np.array([model.evidence(*found) for model, found in zip(models, fits, strict=True)])
     last = _last_with_signal(evidence, clarity[:count])
-    levels = np.array([max(ring.power, free.least) for ring in rings])
+    levels = np.array([max(ring.power, noise.least) for ring in rings])
     levels[: last + 1] = [level for _, level in fits[: last + 1]]
 
     kept = max(last + 1, 1)
@@ -73,16 +72,16 @@ def _fitted(
     forward: Forward,
     candidates: Candidates,
     rings: list[Ring],
-    noises: list[NoiseRange],
+    noise: NoiseRange,
     fading: Array,
     each: Callable[..., Any] = map,
 ) -> tuple[list[Likelihood], list[tuple[Array, float]]]:
     """Each ring's likelihood, and its weights and noise level. `each` maps a function over the rings."""
 
-    def likelihood(ring: Ring, noise: NoiseRange) -> Likelihood:
+    def likelihood(ring: Ring) -> Likelihood:
         return Likelihood(ring, forward, candidates.seen, candidates.usual * candidates.unit(ring.k), noise)
 
-    models = list(each(likelihood, rings, noises))
+    models = list(each(likelihood, rings))
     return models, list(each(fit_ring, models, *fit_centre(models, candidates, fading, each)))
 
 
@@ -104,8 +103,9 @@ def log_likelihood(problem: Problem, survey: Survey, places: Array) -> float:
     """How well the best flow explains one member's rings at some `places`, with the noise as declared."""
     candidates = candidates_of(problem.shapes, problem.forward, problem.channels.component)
     rings = [Ring([survey.rings[j]], survey.redundancy, _offsets(problem)) for j in sorted(places)]
-    noises = [NoiseRange(1, 1, 1)] * len(rings)
-    models, fits = _fitted(problem.forward, candidates, rings, noises, np.zeros(len(rings), bool))
+    models, fits = _fitted(
+        problem.forward, candidates, rings, NoiseRange(1, 1, 1), np.zeros(len(rings), bool)
+    )
     return sum(model.log_likelihood(*found) for model, found in zip(models, fits, strict=True))
 
 
