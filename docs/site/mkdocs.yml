@@ -32,6 +32,8 @@ nav:
   - Overview: index.md
   - start.md
   - Guides:
+      - waves.md
+      - hmi.md
       - data.md
       - trust.md
       - results.md

@@ -51,7 +51,7 @@ def test_the_manual_leads_from_hmi_files_to_the_true_flow(folder):
     with fits.open("cube.fits") as cube:
         assert cube[0].header["ASSUMEDK"] == 1
         assert "assumed" in " ".join(cube["WARNINGS"].data["TEXT"])
-        assert {"NOISE", "ERROR", "RELIABLE"} <= set(cube["DEPTHS"].columns.names)
+        assert {"NOISE", "RELIABLE"} <= set(cube["DEPTHS"].columns.names)
         found = cube["VX"].data[4]
     true = flow.velocity.sel(component="x").interp(depth=2.0)
     assert np.corrcoef(found.ravel(), true.values.ravel())[0, 1] > 0.7

@@ -98,6 +98,21 @@ def test_the_site_builds_with_typeset_equations_and_fetches_nothing(tmp_path):
 
 
 @pytest.mark.long
+def test_the_readme_leads_from_a_doppler_cube_to_its_flow(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for language, block in BLOCK.findall(read(ROOT / "README.md")):
+        if language == "python":
+            exec(block, {})
+        assert not any(main(words) for words in commands(block)), block
+    plt.close("all")
+    found, true = (xr.load_dataset(f"case/{name}.nc").velocity.sel(depth=1.0)[:2] for name in ("flow", "truth"))
+    assert xr.corr(found, true.interp(x=found.x, y=found.y)) > 0.55
+
+    readme_picture.waves("case/times.nc", "waves.png")
+    assert plt.imread("waves.png").shape == plt.imread(DOCS / "images" / "waves.png").shape
+
+
+@pytest.mark.long
 def test_getting_started_leads_from_fits_files_to_a_report_and_a_tested_model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
