@@ -34,6 +34,17 @@ def draw(folder: Path) -> Figure:
     return figure
 
 
+def waves(times: str, picture: str) -> None:
+    """The picture of docs/waves.md, from the times of that page's example."""
+    figure = Figure(figsize=(11, 7), layout="constrained")
+    spectrum, diagram, planted, measured = figure.subplots(2, 2).ravel()
+    plots.wave_spectrum(times, ax=spectrum)
+    plots.time_distance(times, filter="p1", ax=diagram)
+    plots.planted_flow(times, ax=planted)
+    plots.input_map(times, channel="f_oi_10", ax=measured)
+    figure.savefig(picture, dpi=80)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("demo", type=Path, help="the folder that 'daskrecon demo' wrote")

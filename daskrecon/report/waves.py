@@ -41,7 +41,7 @@ def wave_spectrum(times: Data, *, member: object = None, ax: Axes | None = None)
     measurement, own = _of_member(times, member)
     (omega, power, whose), k, ax = _spectrum(measurement, own), measurement.k, drawing.new_axes(ax)
     frequency, top = omega / MILLIHERTZ, np.nanmax(power)
-    mesh = ax.pcolormesh(k, frequency, power.T, norm=LogNorm(top / 1e4, top), cmap="gray_r", rasterized=True)
+    mesh = ax.pcolormesh(k, frequency, power.T, norm=LogNorm(top / 300, top), cmap="gray_r", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="power (m² s⁻² Mm² mHz⁻¹)")
     shown = k[k >= 0.15]
     ax.plot(shown, measurement.waves.ridges(shown)[0] / MILLIHERTZ, ":", color="gold", linewidth=1.2)

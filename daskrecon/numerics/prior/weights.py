@@ -37,7 +37,7 @@ class Candidates:
     bounded: Array  # (shape,): whether it may not have more than that share
 
     def unit(self, k: float) -> Array:
-        """(shape,): weights that give a variance of 1; for a lone upflow, as much as would go with such a flow."""
+        """(shape,): weights that give a variance of 1, or the upflow that would go with such a flow."""
         horizontal, lift = self.variances[:, :2].sum(axis=1), self.variances[:, 2]
         return 1 / (horizontal + lift * (k**2 + (horizontal == 0) / _SCALE_HEIGHT**2))
 
