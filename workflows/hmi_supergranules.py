@@ -3,11 +3,12 @@
 
     python workflows/hmi_supergranules.py 'tiles/*.GB.fits' study --edges -36 -12 12 36 --workers 8
 
-Started again, it keeps the steps that it has finished. docs/hmi.md shows how to export the tiles.
+Started again, it keeps the tiles that it has converted. docs/hmi.md shows how to export the tiles.
 """
 
 import argparse
 import glob
+import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -19,8 +20,9 @@ import daskrecon
 TILES_IN_A_FILE = 75  # a day's
 
 
-def converted(tiles: list[str], path: Path) -> Path:
+def converted(tiles: list[str], folder: Path) -> Path:
     """Bad tiles are warned of and left out, so that the later steps meet none."""
+    path = folder / f"times-{hashlib.sha256(repr(tiles).encode()).hexdigest()[:12]}.nc"
     if not path.exists():
         times = daskrecon.convert(tiles, keep_going=True)
         if "failure" in times:
@@ -54,14 +56,14 @@ def main(words: Sequence[str] | None = None) -> xr.Dataset:
         "dashboard_address": None,
     }
     with Client(args.scheduler) if args.scheduler else Client(**local) as client:
-        starts = range(0, len(tiles), TILES_IN_A_FILE)
-        names = [(args.folder / f"times-{start:06}.nc").absolute() for start in starts]
-        times = client.gather(client.map(converted, [tiles[s : s + TILES_IN_A_FILE] for s in starts], names))
-        if not average.exists():
-            daskrecon.save(daskrecon.average(times, group_by="latitude", bins=args.edges), average)
+        batches = [tiles[start : start + TILES_IN_A_FILE] for start in range(0, len(tiles), TILES_IN_A_FILE)]
+        times = client.gather(client.map(converted, batches, folder=args.folder.absolute()))
+        daskrecon.save(
+            daskrecon.average(times, group_by="latitude", bins=args.edges), average, overwrite=True
+        )
         depths = [n / 2 for n in range(21)]
         with daskrecon.run_campaign(
-            average, None, cells, density="model-s", axisymmetric=True, depths=depths, resume=True
+            average, None, cells, density="model-s", axisymmetric=True, depths=depths, overwrite=True
         ) as result:
             figures = result[["peak_outflow"]].load()
     daskrecon.write_report(cells, args.folder / "report.html", overwrite=True)

@@ -5,7 +5,6 @@ import argparse
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import simulated_tiles
 from measuring import Cost, measure, print_row
 
@@ -54,7 +53,7 @@ def main() -> None:
             command(step, *inputs, output=times[1]),
             len(inputs),
         )
-        depths = ",".join(map(str, np.arange(0, 20.1, 0.5) if step == "convert" else np.arange(0, 10.1, 0.5)))
+        depths = "0:10:0.2"
         one, many = (
             command("reconstruct", path, "--depths", depths, output=folder / "flow.nc") for path in times
         )

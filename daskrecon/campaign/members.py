@@ -287,7 +287,8 @@ def repeat_notices(files: list[tuple[str, list[str]]]) -> None:
     sources: dict[str, list[str]] = {}
     for source, notices in files:
         for notice in notices:
-            sources.setdefault(notice.replace(f"{source}: ", "", 1), []).append(source)
+            text = notice.removeprefix(NOTE).removeprefix(f"{source}: ")
+            sources.setdefault(NOTE * notice.startswith(NOTE) + text, []).append(source)
     for notice, (first, *others) in sources.items():
         who = f"{first}{f' and {len(others)} more' if others else ''}"
         notify(NOTE * notice.startswith(NOTE) + f"{who}: {notice.removeprefix(NOTE)}")

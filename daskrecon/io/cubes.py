@@ -1,8 +1,9 @@
 """Doppler cubes from FITS, NetCDF, Zarr or xarray: described at once, and read a few frames at a time."""
 
+import math
 import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,15 +11,15 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from daskrecon.errors import InputError, notify
+from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike, opened
 from daskrecon.io.files import first_bytes, reading
 from daskrecon.io.formats.fits import read_fits
 from daskrecon.io.formats.wcs import World
 from daskrecon.io.groups import engine_for
 from daskrecon.io.netcdf4 import NETCDF_LOCK
-from daskrecon.io.tiles import place_in_header, tile_axis
-from daskrecon.numerics.arrays import Array
+from daskrecon.io.tiles import LEAST_COVERAGE, place_in_header, tile_axis
+from daskrecon.numerics.arrays import Array, centred
 from daskrecon.numerics.grid import Grid
 from daskrecon.schema import axes, sphere
 from daskrecon.schema.dates import parse_date
@@ -30,6 +31,7 @@ Reader = Callable[[], AbstractContextManager[Callable[[slice], Array]]]
 HALVES = ("first", "second")
 PLACE = ("latitude", "longitude", "central_meridian_distance", "angle_from_disc_centre")
 _NAMES = {"time": ("time", "t", "frame"), "y": ("y", *sphere.LATITUDES), "x": ("x", *sphere.LONGITUDES)}
+_FASTEST = 1e12  # A larger value is a mark for a gap, in any unit.
 _VALUES_AT_ONCE = 2**20
 
 
@@ -66,6 +68,8 @@ class Cube:
         with reading(self.source), self.reader() as read:
             for first in self.frames[::step]:
                 block = np.asarray(read(slice(first, min(first + step, self.frames.stop))), np.float32)
+                if not np.vdot(block, block) < _FASTEST**2:
+                    block = np.where(np.abs(block) < _FASTEST, block, np.nan)
                 block = block[:, axes.ascending(self.y), axes.ascending(self.x)]
                 yield block if self.factor == 1 else block * np.float32(self.factor)
 
@@ -78,7 +82,7 @@ def inspect_cube(
     pixel: float | None = None,
     half: str | None = None,
 ) -> Cube:
-    """A `cadence` in s or a `pixel` in Mm replaces the cube's own."""
+    """A `cadence` in s or a `pixel` in Mm along x replaces the cube's own. Pixels keep their shape."""
     if isinstance(cube, xr.Dataset | xr.DataArray):
         array = _doppler(axes.as_dataset(cube, "velocity", name), name)
         return _described(array, partial(_in_array, array.variable), name, cadence, pixel, half)
@@ -89,7 +93,7 @@ def inspect_cube(
     if not first_bytes(cube, 6).startswith(b"SIMPLE"):
         raise InputError(name, "it is not a FITS, NetCDF or Zarr file", "Save the cube as one of those.")
     with reading(name):
-        return _described(*_from_fits(path, name), name, cadence, pixel, half)
+        return _described(*_from_fits(path, name, cadence), name, cadence, pixel, half)
 
 
 def _doppler(raw: xr.Dataset, source: str) -> xr.DataArray:
@@ -126,16 +130,23 @@ def _in_file(path: str) -> Iterator[Callable[[slice], Array]]:
         yield read
 
 
-def _from_fits(path: str, source: str) -> tuple[xr.DataArray, Reader]:
+def _from_fits(path: str, source: str, cadence: float | None) -> tuple[xr.DataArray, Reader]:
     """The header as a labelled array without values. Time is the last FITS axis."""
-    stored = next((array for array in read_fits(path).arrays if len(array.shape) == 3), None)
+    with collect_notices(muted=True):  # They are about maps of flows.
+        stored = next((array for array in read_fits(path).arrays if len(array.shape) == 3), None)
     if stored is None or stored.in_parts is None:
         raise InputError(source, "it holds no image with three axes", "Give a cube of x, y and time.")
     keys = stored.keywords
-    coords = {dim: places for dim in "yx" if (places := tile_axis(stored, dim, source)) is not None}
+    if isinstance(share := keys.get("COVERAGE"), int | float) and share < LEAST_COVERAGE:
+        fault = f"only {share:.0%} of its frames were observed, as its Coverage says"
+        raise InputError(source, fault, f"It takes {LEAST_COVERAGE:.0%}: leave it out.")
+    coords = {dim: tile_axis(stored, dim, source) for dim in "yx"}
     world, step = World(source, keys, {}, stored.shape[::-1]), None
-    if world.has_step(3) and (world.units(3) or world.kind(3).upper() in ("TIME", "UTC", "TAI")):
-        step = world.matrix[2, 2] * unit_factor(world.units(3) or "s", "s", "CUNIT3", source)
+    if cadence:
+        step = math.copysign(cadence, world.matrix[2, 2])
+    elif world.has_step(3) and (world.units(3) or world.kind(3).upper() in ("TIME", "UTC", "TAI")):
+        with suppress(InputError):  # It may count frames.
+            step = world.matrix[2, 2] * unit_factor(world.units(3) or "s", "s", "CUNIT3", source)
     step = step or next((keys[key] for key in ("CADENCE", "T_STEP", "TRECSTEP") if key in keys), None)
     if isinstance(step, int | float):
         seconds = step * np.arange(stored.shape[0])
@@ -163,12 +174,14 @@ def _described(
         raise InputError(source, f"it is {array.shape} values of {array.dtype}", "Give a cube of velocities.")
     time, count = array.coords.get(array.dims[0]), len(array)
     dated = array.dims[0] in array.coords and time is not None and time.dtype.kind == "M"
-    y, x = (_places(array, str(dim), pixel, source) for dim in array.dims[1:])
+    y, x = (_places(array, str(dim), bool(pixel), source) for dim in array.dims[1:])
+    if pixel:
+        y, x = (along * pixel / abs(axes.spacing(x)) for along in (y, x))
     return Cube(
         source,
         reader,
         range(count) if half is None else range(count // 2 * HALVES.index(half), count)[: count // 2],
-        cadence or _cadence(array, source),
+        _cadence(array, cadence, source),
         y,
         x,
         unit_factor(array.attrs.get("units"), SPEED, "the Doppler velocity", source),
@@ -177,43 +190,50 @@ def _described(
     )
 
 
-def _cadence(array: xr.DataArray, source: str) -> float:
+def _cadence(array: xr.DataArray, given: float | None, source: str) -> float:
+    """The times must be even and ascend, also where the cadence is `given`."""
     time = array[array.dims[0]]
     units = unit_text(time.attrs.get("units")).partition(" since ")[0]
     if time.dtype.kind in "mM":
-        seconds = (time.values - time.values[0]) / np.timedelta64(1, "s")
-    elif time.dtype.kind in "fiu" and units:
-        seconds = (time.values - time.values[0]) * unit_factor(units, "s", "time", source)
+        elapsed = (time.values - time.values[0]) / np.timedelta64(1, "s")
+    elif time.dtype.kind in "fiu" and (units or given):
+        elapsed = (time.values.astype(float) - time.values[0]) * (
+            1 if given else unit_factor(units, "s", "time", source)
+        )
+    elif given:
+        return given
     else:
         raise InputError(
             source, "the cadence is unknown", "Give its times a unit, or give `cadence` in seconds."
         )
-    step = axes.spacing(seconds)
-    if not (step > 0 and np.abs(seconds - step * np.arange(seconds.size)).max() <= 0.1 * step):
-        steps = np.diff(seconds)
+    step = axes.spacing(elapsed)
+    if not (step > 0 and np.abs(elapsed - step * np.arange(elapsed.size)).max() <= 0.1 * step):
+        steps = np.diff(elapsed)
         raise InputError(
             source,
-            f"its times are uneven or do not ascend: their steps run from {steps.min():g} to "
-            f"{steps.max():g} s",
+            f"its times are uneven or do not ascend: their steps run from {steps.min():g} to {steps.max():g}",
             "Put the frames on even, ascending times, with NaN for those that are lost.",
         )
-    return step
+    return given or step
 
 
-def _places(array: xr.DataArray, dim: str, pixel: float | None, source: str) -> Array:
+def _places(array: xr.DataArray, dim: str, any_unit: bool, source: str) -> Array:
     """Mm from the reference pixel. Coordinates that do not reach 0 have none, and take the middle one."""
     size = array.sizes[dim]
-    if dim in array.coords and (unit_text(array[dim].attrs.get("units")) or dim.lower() not in "yx"):
+    if any_unit:
+        values = (
+            axes.coordinate_values(array.coords.to_dataset(), dim, source)
+            if dim in array.coords
+            else centred(size)
+        )
+    elif dim in array.coords and (unit_text(array[dim].attrs.get("units")) or dim.lower() not in "yx"):
         values = sphere.distances(array.coords.to_dataset(), dim, source)
-        axes.check_even(values if values[0] < values[-1] else values[::-1], dim, source)
-        if not values.min() <= 0 <= values.max():
-            values = values - values[size // 2]
-        if dim.lower() in sphere.LONGITUDES:
-            notify(f"{source}: a degree of {dim} is taken as {DEGREE:.2f} Mm, as at the equator.")
-        return values * (pixel / abs(axes.spacing(values)) if pixel else 1)
-    if not pixel:
+    else:
         raise InputError(source, f"the pixel's size along {dim} is unknown", "Give `pixel` in Mm.")
-    return pixel * (np.arange(size) - size // 2)
+    axes.check_even(values if values[0] < values[-1] else values[::-1], dim, source)
+    if dim.lower() in sphere.LONGITUDES and not any_unit:
+        notify(f"{source}: a degree of {dim} is taken as {DEGREE:.2f} Mm, as at the equator.")
+    return values if values.min() <= 0 <= values.max() else values - values[size // 2]
 
 
 def cube_name(cube: CubeInput, number: int) -> str:

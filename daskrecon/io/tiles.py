@@ -1,6 +1,7 @@
 """Where a tracked tile and its pixels lie on the Sun, from its FITS keywords."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from daskrecon.io.formats.stored import Stored
 from daskrecon.schema import axes
 from daskrecon.schema.units import DEGREE, LENGTH, unit_factor
 
+LEAST_COVERAGE = 0.7  # the share of a tile's frames that must have been observed
 FAR_FROM_CENTRE = 45.0  # degrees
 FORESHORTENED = (
     "The kernels leave out foreshortening and centre-to-limb effects, so expect a false flow along "
@@ -19,10 +21,9 @@ FORESHORTENED = (
 )
 
 
-def tile_axis(array: Stored, dim: str, source: str) -> xr.Variable | None:
-    """The coordinate `dim` in Mm from the reference pixel, or else from the middle one.
-
-    None if it is unknown.
+def tile_axis(array: Stored, dim: str, source: str) -> xr.Variable:
+    """The coordinate `dim` from the reference pixel, or else the middle one: in Mm, or without a
+    unit in pixels.
     """
     number = "xy".index(dim) + 1
     axis, keys = len(array.shape) - number, array.keywords
@@ -31,17 +32,19 @@ def tile_axis(array: Stored, dim: str, source: str) -> xr.Variable | None:
         raise InputError(source, fault, "Store x along NAXIS1 and y along NAXIS2.")
     if axis in array.unusable:
         raise InputError(source, array.unusable[axis], "Track and remap the images onto the Sun first.")
+    if turned := next((key for key in ("MAP_PA", "MAPPA") if str(keys.get(key, 0)).strip("-0.")), None):
+        fault = f"its map is turned, with {turned} = {keys[turned]}"
+        raise InputError(source, fault, "Remap it with x to the west and y to the north.")
     size, stated = array.shape[axis], array.coords.get(axis)
-    if stated is not None and stated.attrs["units"]:
-        step = axes.spacing(stated.values) * unit_factor(
-            stated.attrs["units"], LENGTH, dim, source, degrees=True
-        )
-    elif isinstance(keys.get("MAPSCALE"), int | float):
-        step = keys["MAPSCALE"] * DEGREE
-    else:
-        return None
     pixels = np.arange(1, size + 1) - float(keys.get(f"CRPIX{number}", (size + 1) / 2))
-    return xr.Variable(dim, np.round(step * pixels, 9), {"units": LENGTH})
+    step = 1.0 if stated is None else axes.spacing(stated.values)
+    if stated is not None and stated.attrs["units"]:
+        with suppress(InputError):  # Pixels or arcseconds are no length on the Sun.
+            step *= unit_factor(stated.attrs["units"], LENGTH, dim, source, degrees=True)
+            return xr.Variable(dim, np.round(step * pixels, 9), {"units": LENGTH})
+    if isinstance(scale := keys.get("MAPSCALE"), int | float):
+        return xr.Variable(dim, np.round(np.sign(step) * scale * DEGREE * pixels, 9), {"units": LENGTH})
+    return xr.Variable(dim, np.sign(step) * pixels)
 
 
 def place_in_header(keys: dict[str, Any]) -> dict[str, float]:

@@ -118,6 +118,8 @@ def _filter(text: str, sun: SolarModel, annuli: list[str] | None) -> tuple[str, 
         raise InputError("`filters`", f"{text} is out of range", "Give {} to {} km/s.".format(*_SPEEDS))
     usual = [f"{share * sun.skip_distance(speed / 1e3):.1f}".removesuffix(".0") for share in _SKIPS]
     width = float(found["width"] or round(_RELATIVE_WIDTH * speed, 2))
+    if width < 0.03 * speed:
+        raise InputError("`filters`", f"{text} is too narrow", "Give a width of 3% of the speed or more.")
     return found["name"], PhaseSpeedFilter(speed, width), usual if own is None else own
 
 

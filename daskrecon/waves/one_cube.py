@@ -10,6 +10,7 @@ from dask.delayed import Delayed
 
 from daskrecon.errors import InputError
 from daskrecon.io.cubes import Cube
+from daskrecon.io.tiles import LEAST_COVERAGE
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.waves.cube import Movie, Waves, padded_length, transformed
 from daskrecon.numerics.waves.measurement import Measurement
@@ -19,7 +20,7 @@ from daskrecon.numerics.waves.tile_spectrum import TileSpectrum, overlap_of
 from daskrecon.numerics.waves.times import covered, mean_differences, travel_times
 
 PLANTED = 100.0  # m s⁻¹ along x and along y: slow enough to be linear
-_FEWEST_FRAMES, _FEWEST_PIXELS = 0.7, 0.5  # shares
+_FEWEST_PIXELS = 0.5  # share
 _LEAST_MATCH = 0.3  # Noise gives under 0.15, and the Sun's ridges over 0.6.
 _MOST_STRETCH = 0.07
 _RIDGE_SLOPE = 0.41  # of ln ω against ln k
@@ -87,11 +88,12 @@ def _spectrum(cube: Cube, measurement: Measurement) -> _Spectrum:
 
 
 def _check_filled(cube: Cube, movie: Movie) -> None:
-    if movie.kept.mean() < _FEWEST_FRAMES:
+    if movie.kept.mean() < LEAST_COVERAGE:
         raise InputError(
             cube.source,
-            f"{(~movie.kept).sum()} of its {movie.kept.size} frames are lost: blank, wild or mostly NaN",
-            f"At most {1 - _FEWEST_FRAMES:.0%} may be. Cut the cube to a better time, or leave it out.",
+            f"{(~movie.kept).sum()} of its {movie.kept.size} frames are lost: blank, wild, repeated "
+            "or mostly NaN",
+            f"At most {1 - LEAST_COVERAGE:.0%} may be. Cut the cube to a better time, or leave it out.",
         )
     if movie.coverage.mean() < _FEWEST_PIXELS:
         fault = f"{1 - movie.coverage.mean():.0%} of its pixels are masked"

@@ -105,7 +105,9 @@ def test_the_readme_leads_from_a_doppler_cube_to_its_flow(tmp_path, monkeypatch)
             exec(block, {})
         assert not any(main(words) for words in commands(block)), block
     plt.close("all")
-    found, true = (xr.load_dataset(f"case/{name}.nc").velocity.sel(depth=1.0)[:2] for name in ("flow", "truth"))
+    found, true = (
+        xr.load_dataset(f"case/{name}.nc").velocity.sel(depth=1.0)[:2] for name in ("flow", "truth")
+    )
     assert xr.corr(found, true.interp(x=found.x, y=found.y)) > 0.55
 
     readme_picture.waves("case/times.nc", "waves.png")

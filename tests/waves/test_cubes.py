@@ -60,6 +60,28 @@ def test_every_form_of_a_cube_gives_the_same_times(quiet, quiet_times, tmp_path,
     assert_same(daskrecon.measure(cube, **FEW), quiet_times)
 
 
+def test_axes_without_a_unit_keep_their_direction_when_pixel_and_cadence_are_given(
+    quiet, quiet_times, tmp_path
+):
+    mirrored = quiet.isel(x=slice(None, None, -1))
+    bare = {"CTYPE1": None, "CTYPE2": None, "CDELT1": -1.0, "CDELT2": 1.0, "CRPIX1": 64.0, "CUNIT3": "frame"}
+    times = daskrecon.measure(
+        write_fits(mirrored, tmp_path / "cube.fits", **bare), pixel=2, cadence=45, **FEW
+    )
+    assert_same(times, quiet_times)
+    assert times.time == np.datetime64("2021-03-04T07:59:37.5")
+    unitless = mirrored.assign_coords(x=mirrored.x.values / 2, y=mirrored.y.values / 2)
+    assert_same(daskrecon.measure(unitless, pixel=2, **FEW), quiet_times)
+
+
+@pytest.mark.parametrize(
+    ("keys", "fault"), [({"MAP_PA": 180.0}, "map is turned"), ({"COVERAGE": 0.5}, "only 50%")]
+)
+def test_a_trackers_keywords_are_heeded(quiet, tmp_path, keys, fault):
+    with pytest.raises(InputError, match=fault):
+        daskrecon.measure(write_fits(quiet, tmp_path / "cube.fits", **keys))
+
+
 def test_a_solar_model_of_the_users_own_is_used_and_kept(quiet, tmp_path):
     sun = read_solar_model()
     rows = np.array(
@@ -91,6 +113,12 @@ def noise(cube):
         (lambda cube: cube.where(cube.time % 135 > 0), {}, "107 of its 320 frames are lost"),
         (lambda cube: cube.where(cube.x < 40), {}, "pixels are masked"),
         (lambda cube: cube.where(cube.x < 0), {}, "320 of its 320 frames are lost"),
+        (lambda cube: cube.isel(time=slice(None, None, -1)), {"cadence": 45}, "do not ascend"),
+        (
+            lambda cube: cube.isel(time=np.arange(320) // 2).assign_coords(time=cube.time),
+            {},
+            "160 of its 320",
+        ),
         (noise, {}, "no ridges"),
         (
             lambda cube: cube,

@@ -105,7 +105,7 @@ def test_a_steady_image_and_each_frames_offset_change_nothing(quiet, quiet_times
 def test_blank_wild_and_missing_frames_are_lost_alike(quiet, quiet_times):
     lost, spoilt = quiet.copy(deep=True), quiet.copy(deep=True)
     lost.doppler[[3, 50, 51, 200]] = np.nan
-    spoilt.doppler[3], spoilt.doppler[50], spoilt.doppler[51, 10:] = 0, np.nan, np.nan
+    spoilt.doppler[3], spoilt.doppler[50], spoilt.doppler[51, 10:] = 0, np.nan, 9.97e36
     spoilt.doppler[200] *= 30
     lost, spoilt = (daskrecon.measure(cube, **FEW) for cube in (lost, spoilt))
     assert lost.duty_cycle == spoilt.duty_cycle == np.float32(316 / 320)

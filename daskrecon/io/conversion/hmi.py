@@ -19,7 +19,7 @@ from daskrecon.io.files import PathLike, first_bytes, reading
 from daskrecon.io.formats.fits import read_fits
 from daskrecon.io.formats.stored import Stored
 from daskrecon.io.solar_model import observed_waves, read_solar_model
-from daskrecon.io.tiles import FAR_FROM_CENTRE, FORESHORTENED, place_in_header, tile_axis
+from daskrecon.io.tiles import FAR_FROM_CENTRE, FORESHORTENED, LEAST_COVERAGE, place_in_header, tile_axis
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.waves.measurement import Annulus, Filter, HmiFilter, Measurement, thin_rings
 from daskrecon.numerics.waves.noise_level import fine_power, model_variances, noise_rms
@@ -37,7 +37,7 @@ _ANNULUS_KEYS = ("ANNMIN", "ANNMAX", "PHSVEL", "FLTWID")
 _WINDOWS, _HALF_WINDOW = (810, 1130, 1480, 1750, 1900, 2050, 2300, 2520, 2740, 2990, 3200), 700
 _DURATION, _K_LIMIT, _SPACING = 28800.0, 2.0, 3.0  # s, rad Mm⁻¹ and Mm
 _KERNEL_ERROR = 0.1  # The ridges are not the tile's own, and no flow can be planted to test them.
-_LEAST_COVERAGE, _LEAST_PIXELS = 0.7, 0.5
+_LEAST_PIXELS = 0.5
 _SMALLEST_MAP = 40.0  # Mm that an annulus must leave of the tile
 
 
@@ -70,9 +70,12 @@ def is_travel_times(paths: Sequence[PathLike]) -> bool:
 def _array_in(path: str) -> Stored | None:
     with collect_notices(muted=True):
         arrays = read_fits(path).arrays
-    return next(
-        (a for a in arrays if any(re.match(r"TTDIFF_\d|ANNM(IN|AX)\d", key) for key in a.keywords)), None
-    )
+    for array in arrays:
+        named = any(re.match(r"TTDIFF_\d|ANNM(IN|AX)\d", key) for key in array.keywords)
+        # An export without keywords is known by its shape, so that its user learns what is missing.
+        if named or (len(array.shape) == 4 and array.shape[:2] == (len(_WINDOWS), len(_PLANES))):
+            return array
+    return None
 
 
 def travel_times(paths: list[str], units: str | None, keep_going: bool) -> xr.Dataset:
@@ -162,7 +165,7 @@ def _inspect(path: str) -> _Tile:
                 path, fault, "They must be radii in degrees, and a phase speed and a width in µHz."
             )
     y, x = (tile_axis(array, dim, path) for dim in "yx")
-    if y is None or x is None or min(np.diff(y.values)[0], np.diff(x.values)[0]) <= 0:
+    if not (y.attrs and x.attrs) or min(np.diff(y.values)[0], np.diff(x.values)[0]) <= 0:
         raise InputError(path, "its pixel is unknown or negative: see CDELT1, CDELT2 and MapScale", export)
     return _Tile(path, array, annuli, y.values, x.values)
 
@@ -209,8 +212,8 @@ def _places(along: Array, inset: float) -> Array:
 def _values(tile: _Tile, units: str | None) -> Array:
     """The three planes of differences, in s. The pipeline writes exactly 0 where it has no time."""
     coverage = tile.array.keywords.get("COVERAGE", 1)
-    if isinstance(coverage, int | float) and coverage < _LEAST_COVERAGE:
-        fault = f"only {coverage:.0%} of its frames were observed, and it takes {_LEAST_COVERAGE:.0%}"
+    if isinstance(coverage, int | float) and coverage < LEAST_COVERAGE:
+        fault = f"only {coverage:.0%} of its frames were observed, and it takes {LEAST_COVERAGE:.0%}"
         raise InputError(tile.source, fault, "Leave it out, or give `keep_going=True`.")
     values = tile.array.load()[:, 1:]
     known = np.isfinite(values) & (values != 0)
@@ -238,13 +241,13 @@ def _when_and_where(tiles: list[_Tile | None]) -> dict[str, xr.Variable]:
 
 
 def _remark(data: xr.Dataset, paths: list[str], faults: dict[int, InputError], expected: Array) -> None:
-    level = float(np.nanmedian(data["sigma"].values / expected))
-    said = f"The noise of these times is {level:.2g} times that of the wave model for 8 hours."
-    if 0.4 < level < 2.5:
-        note(said)
-    else:
+    levels = np.ma.median(np.ma.masked_invalid(data["sigma"].values / expected), axis=1)
+    note(f"The noise of these times is {np.ma.median(levels):.2g} times that of the wave model for 8 hours.")
+    for index in np.flatnonzero(((levels < 0.4) | (levels > 2.5)).filled(False)):
         notify(
-            f"{said} They may have been read wrongly: check their unit, which is taken as minutes by default."
+            f"{paths[index]}: its noise is {levels[index]:.2g} times the wave model's. The times "
+            "may have been "
+            "read wrongly: check their unit, which is taken as minutes by default."
         )
     angles = data.coords.get("angle_from_disc_centre", xr.DataArray(np.zeros(len(paths)))).values
     for index in np.flatnonzero(angles > FAR_FROM_CENTRE):

@@ -89,7 +89,8 @@ class Waves:
 def transformed(frames: Frames, tile: Grid, cadence: float, k_limit: float) -> Movie:
     """Read the `frames` twice: for their mean image, and to transform each, less that and its own offset.
 
-    Pixels that are NaN or never change count as masked. Frames that are blank, wild or mostly NaN are lost.
+    Pixels that are NaN or never change count as masked. Frames that are blank, wild, repeated or mostly
+    NaN are lost.
     """
     ny, nx = (
         scipy.fft.next_fast_len(size + int(_PADDING / step), real=True)
@@ -121,6 +122,8 @@ def transformed(frames: Frames, tile: Grid, cadence: float, k_limit: float) -> M
 
     amplitudes, usable = np.concatenate(spectra), np.concatenate(kept)
     coverage = 1 - missing / max(usable.sum(), 1)
+    # Trackers repeat a frame over a gap.
+    usable[1:] &= (amplitudes[1:, :64] != amplitudes[:-1, :64]).any(axis=1)
     if usable.any():
         # A wild frame has spoilt the mean image, so judge the frames about a typical one.
         typical = np.median(

@@ -82,6 +82,12 @@ def test_a_bad_tile_is_refused(tmp_path, changes, fault):
         daskrecon.convert(paths)
 
 
+def test_an_export_without_keywords_is_told_how_to_get_them(tmp_path):
+    fits.writeto(tmp_path / "GB.fits", np.ones((11, 4, 8, 8), "f4"))
+    with pytest.raises(InputError, match='protocol="fits"'):
+        daskrecon.convert(tmp_path / "GB.fits")
+
+
 def test_times_in_another_unit_are_noticed(tmp_path):
     path = write_tile(tmp_path / "GB.fits", 60 * noisy())
     with pytest.warns(DataWarning, match="check their unit"):
