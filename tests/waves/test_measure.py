@@ -24,9 +24,16 @@ def change(times, reference):
     ).values
 
 
-def test_a_weak_flow_changes_the_times_as_their_kernels_say(quiet, quiet_times):
+@pytest.fixture(scope="module")
+def larger():
+    """The waves of a small, short cube feel a flow too unevenly to test a kernel."""
+    cube = doppler(speed=0, size=(96, 96), hours=8)[0]
+    return cube, daskrecon.measure(cube, **FEW)
+
+
+def test_a_weak_flow_changes_the_times_as_their_kernels_say(larger):
     """The cube's waves are scattered on a 3D grid, and know nothing of kernels."""
-    cube, flow = doppler(speed=0.1)
+    (cube, flow), quiet_times = doppler(speed=0.1, size=(96, 96), hours=8), larger[1]
     times = daskrecon.measure(cube, **FEW)
     kernels, _ = daskrecon.born_kernels(times)
     deep = flow[["velocity"]].reindex(depth=[*flow.depth.values, 8.2, 8.4, 12, 30], fill_value=0)
@@ -38,11 +45,11 @@ def test_a_weak_flow_changes_the_times_as_their_kernels_say(quiet, quiet_times):
     for geometry in ("oi", "we", "ns"):
         a, b = (one.values[times.geometry == geometry].ravel() for one in (found, predicted))
         assert a @ b / (b @ b) == pytest.approx(1, abs=0.12), geometry
-        # The waves of one short cube feel the flow unevenly, which scatters each pixel but not the slope.
         assert np.corrcoef(a, b)[0, 1] > 0.6, geometry
 
 
-def test_a_drift_to_the_west_and_south_gives_the_times_of_the_kernels_integrals(quiet, quiet_times):
+def test_a_drift_to_the_west_and_south_gives_the_times_of_the_kernels_integrals(larger):
+    quiet, quiet_times = larger
     k_y, k_x = (2 * np.pi * np.fft.fftfreq(quiet.sizes[d], 2.0) for d in "yx")
     phase = 1e-6 * quiet.time.values[:, None, None] * (90 * k_x - 60 * k_y[:, None])
     moved = quiet.doppler.copy(data=np.fft.ifft2(np.fft.fft2(quiet.doppler) * np.exp(-1j * phase)).real)
@@ -53,9 +60,7 @@ def test_a_drift_to_the_west_and_south_gives_the_times_of_the_kernels_integrals(
     predicted = kernel.sum(["y", "x"]).values @ np.gradient(kernel.depth) @ [90, -60, 0] * area
     assert (predicted[1::3] < 0).all()
     assert shift.values @ predicted / (predicted @ predicted) == pytest.approx(1, abs=0.1)
-    assert shift.values == pytest.approx(
-        predicted, rel=0.2, abs=0.8
-    )  # The maps are 80 Mm of one realisation.
+    assert shift.values == pytest.approx(predicted, rel=0.15, abs=0.5)
     assert quiet_times.planted_ratio.dropna("channel").values == pytest.approx(np.ones(8), abs=0.08)
     assert 0 < description_of(quiet_times, "").kernel_error < 0.06
 

@@ -73,7 +73,7 @@ def test_wave_costs():
 
 def test_hmi_tiles_lead_to_an_average_supergranule_in_each_band(tmp_path):
     kernels, noise, smoothing = simulated_tiles.instrument(4, 128)
-    # With the full noise, finding the cells in the times that are averaged makes them a third too fast.
+    # Less noise than that of 8 hours stands in for more tiles.
     noise = noise.assign(noise_covariance=noise.noise_covariance.copy(data=noise.noise_covariance / 6))
     pixel, rng = 2 * simulated_tiles.PIXEL, np.random.default_rng(0)
     for n, (latitude, speed) in enumerate([(-24, 250), (24, 400)] * 4):
@@ -95,7 +95,9 @@ def test_hmi_tiles_lead_to_an_average_supergranule_in_each_band(tmp_path):
     ]
     run = subprocess.run([sys.executable, *map(str, words)], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    peaks = xr.load_dataset(tmp_path / "study/cells.nc").peak_outflow.sel(quantile=0.5)
-    assert peaks.values == pytest.approx([250, 400], rel=0.3)
+    # Four annuli do not resolve the top 2 Mm, so only the mean over them can be right.
+    top = xr.load_dataset(tmp_path / "study/cells.nc").radial_flow.sel(depth=slice(0, 2))
+    true = np.array([250, 400]) / 400 * cells[0].profiles(top.depth)[0].mean()
+    assert top.sel(radius=9, method="nearest").mean("depth").values == pytest.approx(true, rel=0.3)
     assert "8.GB.fits" in run.stderr
     assert (tmp_path / "study/report.html").exists()
