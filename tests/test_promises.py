@@ -77,6 +77,12 @@ def test_stored_travel_times_operators_and_covariances_still_work():
     assert_repeats(stored, times, operator, noise=noise, prior=prior)
 
 
+@pytest.mark.parametrize("name", ["times", "hmi"])
+def test_stored_times_still_give_their_own_kernels_and_noise(name):
+    times, stored = (RELEASED / f"measured-1/{name}{end}.nc" for end in ("", "-result"))
+    assert_repeats(stored, times, None, method="sola", wanted_noise=100)
+
+
 def test_imports_point_down():
     package = Path(daskrecon.__file__).parent
     for height, names in enumerate(LAYERS):

@@ -36,11 +36,7 @@ class Inversion:
 
     def __init__(self, problem: Problem, sigma: Array, data: Array, family: Family | None = None) -> None:
         self.problem, self.family = problem, family
-        if (
-            problem.prior
-            and (problem.kernel_error or problem.method.uses_data(problem))
-            and has_gaps(data, sigma)
-        ):
+        if problem.prior and problem.method.uses_data(problem) and has_gaps(data, sigma):
             data = _closed(problem, data, sigma)
         self.allowance = (
             survey(problem, data, sigma, SAMPLE_SIZE).allowance if problem.kernel_error else Spectrum.white()

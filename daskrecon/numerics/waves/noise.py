@@ -13,7 +13,7 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from daskrecon.numerics.arrays import Array, resampling
+from daskrecon.numerics.arrays import Array, real_times, resampling
 from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.noise.full import FullNoise, Table, unit_table
 from daskrecon.numerics.waves.hankel import Hankel
@@ -94,13 +94,19 @@ def on_wavevectors(measurement: Measurement, tables: Array, modes: Modes) -> Arr
     """N as (pair, mode, geometry, geometry), from `noise_tables`."""
     q, angle = measurement.flow_k, np.arctan2(modes.k_y, modes.k_x)
     spread = resampling(q, modes.k, degree=1).T * (modes.k <= q[-1])
-    terms = []
-    for (m, ours), (n, theirs) in product(measurement.harmonics.items(), _signed(measurement).items()):
-        turned = np.exp(1j * (m + n) * angle)[:, None, None] * np.outer(ours, theirs)
-        terms.append(1j ** (m + n) * turned.real)
-    return np.einsum(
-        "ptk,tkab->pkab", tables.reshape(len(tables), len(terms), -1) @ spread, terms, optimize=True
+    orders, factors = zip(
+        *(
+            (m + n, np.outer(ours, theirs).ravel())
+            for (m, ours), (n, theirs) in product(measurement.harmonics.items(), _signed(measurement).items())
+        ),
+        strict=True,
     )
+    turns = np.exp(1j * np.outer(angle, orders)).astype("c8")[..., None]
+    terms = (turns * np.array(factors, "c8")).real * (1j ** np.array(orders)).astype("c8")[:, None]
+    radial = (spread.T.astype("f4") @ tables.reshape(-1, q.size).T.astype("f4")).reshape(
+        len(modes), len(tables), -1
+    )
+    return real_times(radial, terms).swapaxes(0, 1).reshape(len(tables), -1, 3, 3)
 
 
 def noise_grid(measurement: Measurement, pixel: tuple[float, float]) -> Grid:
