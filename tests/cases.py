@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 import daskrecon
-from daskrecon.campaign.batches import inversion_of
-from daskrecon.campaign.lazy import lazy_plan
-from daskrecon.campaign.plan import Inputs
+from daskrecon.campaign.checks import Inputs
+from daskrecon.campaign.graphs import inversion_of
+from daskrecon.campaign.shared_prior import check_and_fit
 from daskrecon.schema.settings import Settings
 
 PIXEL = 2.0
@@ -81,8 +81,8 @@ def misses(result, truth):
 
 def inversion(maps, kernels, *, noise=None, spectra=None, prior=None, **options):
     """The package's own set-up for these maps, for tests that look inside it."""
-    plan = lazy_plan(maps, Inputs(kernels, noise, spectra, None, prior), Settings.of(**options))
-    return inversion_of(plan.problem, plan.listed[0], plan.members.sources[0])
+    checked = check_and_fit(maps, Inputs(kernels, noise, spectra, None, prior), Settings.of(**options))
+    return inversion_of(checked.problem, checked.method, checked.listed[0], checked.members.sources[0])
 
 
 def awkward_kernels():

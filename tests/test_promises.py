@@ -1,6 +1,7 @@
 """Programs and files from a release keep working, and imports point down the layers."""
 
 import ast
+import graphlib
 import inspect
 import json
 import re
@@ -47,7 +48,7 @@ def test_nothing_released_has_left_the_interface(listed):
     for name, words in json.loads(listed.read_text()).items():
         # Where ``**options`` stands among the keywords makes no difference to a caller.
         before, after = (
-            {re.sub(r"^\d+: options$", "options", w) for w in some} for some in (words, now[name])
+            {re.sub(r"^\d+: (?=(options|parameters)$)", "", w) for w in some} for some in (words, now[name])
         )
         assert before <= after, name
 
@@ -105,3 +106,14 @@ def test_imports_point_down():
                     assert not any(f"{module}.".startswith(f"{b}.") for b in banned), (
                         f"{path} imports {module}"
                     )
+
+
+def test_no_imports_form_a_circle():
+    package, imports = Path(daskrecon.__file__).parent, {}
+    for path in package.rglob("*.py"):
+        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        names = {
+            name for node in nodes for a in node.names for name in (node.module, f"{node.module}.{a.name}")
+        }
+        imports[".".join(path.relative_to(package.parent).with_suffix("").parts)] = names
+    assert "daskrecon.reconstruction" in graphlib.TopologicalSorter(imports).static_order()

@@ -22,7 +22,7 @@ from daskrecon.cluster.execution import stream
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike
 from daskrecon.schema import axes
-from daskrecon.schema.channels import label_dims, label_shape, window_of
+from daskrecon.schema.channel_labels import label_dims, label_shape, window_of
 from daskrecon.schema.units import SOLAR_RADIUS
 
 _SAME_PLACE = 0.1  # degrees, or about a pixel

@@ -13,7 +13,7 @@ from daskrecon.errors import InputError, notify
 from daskrecon.numerics.cells import scatter
 from daskrecon.numerics.cells.stacking import CellSums, Mean
 from daskrecon.numerics.grid import Grid
-from daskrecon.schema.channels import channels_of, data_variable, label_dims, label_shape
+from daskrecon.schema.channel_labels import channels_of, data_variable, label_dims, label_shape
 from daskrecon.schema.noise import NAME, covariance_variable
 
 _LARGEST = 2**28  # bytes; a larger covariance is written only on request

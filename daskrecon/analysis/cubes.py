@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import NETCDF_LOCK, PathLike, open_dataset, reading
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes, limits, marks, sphere
 from daskrecon.schema.box import is_periodic, one_period
 from daskrecon.schema.result import CUBE_DIMS
@@ -127,6 +128,6 @@ def _lazy(data: xr.Dataset, name: str, source: str) -> da.Array:
     flow = flow if factor == 1 else flow * factor
     if "recovered" in data:
         flow = flow.where(by_member(data["recovered"].reset_coords(drop=True)).astype(bool))
-    flow = by_member(flow.reindex(component=list(axes.COMPONENTS)), draw=batch)
+    flow = by_member(flow.reindex(component=list(COMPONENTS)), draw=batch)
     flow = flow if "member" in flow.dims else flow.expand_dims("member")
     return flow.transpose("member", ..., *CUBE_DIMS).data

@@ -13,6 +13,7 @@ from daskrecon.errors import InputError, collect_notices, note, notify
 from daskrecon.io.datasets import PathLike
 from daskrecon.io.density import read_density
 from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.components import COMPONENTS, N_COMPONENTS
 from daskrecon.numerics.derived import flow_quantities as of
 from daskrecon.schema import axes
 from daskrecon.schema.density import standard_density
@@ -80,7 +81,7 @@ def derive(
         _caution(cubes, names)
 
     variables: dict[str, xr.Variable] = {}
-    sizes = {**data.sizes, "component": 3, "other_component": 3, "radius": radii.size}
+    sizes = {**data.sizes, "component": N_COMPONENTS, "other_component": N_COMPONENTS, "radius": radii.size}
     for name in names:
         quantity = QUANTITIES[name]
         attrs = {"units": quantity.units.format(density_units).strip(), "long_name": quantity.long_name}
@@ -236,9 +237,9 @@ def _described(derived: xr.Dataset, cubes: Cubes, box: of.Box) -> xr.Dataset:
             flags = (
                 by_member(data[name].reset_coords(drop=True)) if data[name].dtype.kind == "b" else data[name]
             )
-            filled = {"component": list(axes.COMPONENTS)} if "component" in flags.dims else {}
+            filled = {"component": list(COMPONENTS)} if "component" in flags.dims else {}
             derived[name] = flags.reindex(filled, fill_value=False).variable
-    labels = list(axes.COMPONENTS)
+    labels = list(COMPONENTS)
     centre = {"centre_x": box.centre[1], "centre_y": box.centre[0]}
     coordinates = {
         **{n: c.variable for n, c in data.coords.items() if c.dims in ((), ("member",))},

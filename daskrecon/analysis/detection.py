@@ -21,7 +21,7 @@ from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.cells import peaks
 from daskrecon.schema import axes
-from daskrecon.schema.channels import channels_of, label_shape
+from daskrecon.schema.channel_labels import channels_of, label_shape
 from daskrecon.schema.units import SOLAR_RADIUS
 
 BIASED = 0.1  # the share of noise in a searched map above which the user is warned

@@ -17,7 +17,7 @@ from daskrecon.cluster.execution import stream
 from daskrecon.errors import InputError
 from daskrecon.numerics.cells.stacking import CellSums, Cutter, mean_of
 from daskrecon.schema import axes
-from daskrecon.schema.channels import data_variable, label_dims
+from daskrecon.schema.channel_labels import data_variable, label_dims
 
 _OTHER_UNIT = 30.0  # the least factor between two members that is taken for a wrong unit
 

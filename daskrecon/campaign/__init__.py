@@ -1,6 +1,6 @@
-"""Many members into one result: listing them, feeding them to the pipeline, writing, resuming, provenance.
+"""Many members into one result. A *member* is one set of maps or travel times.
 
-A *member* is one set of maps or travel times. `members.py` lists them, `plan.py` checks all inputs against
-each other, `learning.py` fits their prior, and `batches.py` sends them through `pipeline/steps.py`.
-`lazy.py` returns what comes out as lazy arrays, and `run.py` writes it to a file as it comes.
+`members.py` lists them, `checks.py` checks all inputs against each other, and `shared_prior.py` fits their
+prior. `sharing.py` decides which share an estimator, and `graphs.py` builds and applies each estimator.
+`lazy_result.py` returns what comes out as lazy arrays, and `run.py` writes it to a file as it comes.
 """

@@ -11,10 +11,11 @@ from daskrecon.errors import InputError
 from daskrecon.io.datasets import PathLike
 from daskrecon.io.density import MODEL_S
 from daskrecon.io.solar_model import observed_waves, read_solar_model
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.waves.measurement import MODEL_OMEGA
 from daskrecon.numerics.waves.modes import K_RANGE, MILLIHERTZ, RIDGES
 from daskrecon.schema import axes
-from daskrecon.schema.channels import window_of
+from daskrecon.schema.channel_labels import window_of
 from daskrecon.schema.kernels import FLOW_DIMS, SENSITIVITY_ATTRIBUTES
 from daskrecon.schema.measurement import description_of
 from daskrecon.schema.noise import covariance_variable
@@ -50,7 +51,7 @@ def born_kernels(times: MapsInput) -> tuple[xr.Dataset, xr.Dataset]:
         noise = replace(noise, sigma=np.where(np.isfinite(stated), stated, noise.sigma))
     coords = axes.coordinates(
         channel=header["channel"].values,
-        flow_component=axes.COMPONENTS,
+        flow_component=COMPONENTS,
         depth=forward.basis.depth,
         y=forward.y,
         x=forward.x,

@@ -9,14 +9,17 @@ import numpy as np
 import xarray as xr
 
 from daskrecon import __version__
-from daskrecon.campaign.plan import Plan
+from daskrecon.campaign.checks import CheckedInputs
+from daskrecon.campaign.sharing import groups
 from daskrecon.numerics.axisymmetric.cell import radii_of
-from daskrecon.numerics.axisymmetric.numbers import QUANTILES
+from daskrecon.numerics.axisymmetric.figures import QUANTILES
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes
 from daskrecon.schema.result import Spec, as_cell, large_variables, small_variables, with_models
 from daskrecon.schema.stamp import stamp
 
 _ROUNDED = "rounded, with an RMS error of up to about rounding_share times its noise"
+_NOISE_CLASS = "members of one class share a gain; 0 for a gain that is exactly the member's own"
 _PAPER = (
     "Švanda & Kozoň, Estimate of the regularly gridded 3D vector flow field from a set of tomographic maps"
 )
@@ -33,32 +36,31 @@ class Layout:
         return tuple(self.skeleton.sizes[dim] for dim in (self.large | self.small)[name].dims)
 
 
-def choices(plan: Plan) -> dict[str, Any]:
+def choices(checked: CheckedInputs) -> dict[str, Any]:
     """Every setting that changes the result."""
-    settings = plan.settings
+    settings = checked.settings
     return {
         "method": settings.method,
-        **plan.problem.parameters,
-        "depths": plan.problem.depths.tolist(),
+        **checked.problem.parameters,
+        "depths": checked.problem.depths.tolist(),
         **{name: int(getattr(settings, name)) for name in ("realisations", "seed", "draws")},
         "residuals": bool(settings.residuals),
         "fit": settings.fit,
         **({"axisymmetric": True} if settings.axisymmetric else {}),
         **({"kernel_error": float(settings.kernel_error)} if settings.kernel_error else {}),
+        **({"exact_gains": True} if settings.exact_gains else {}),
         **({"compress": float(settings.compress)} if settings.compress else {}),
     }
 
 
-def layout_of(plan: Plan, digests: dict[str, str]) -> Layout:
-    problem, settings, header = plan.problem, plan.settings, plan.members.header
-    posterior = problem.method.uses_prior
+def layout_of(checked: CheckedInputs, digests: dict[str, str]) -> Layout:
+    problem, settings, header = checked.problem, checked.settings, checked.members.header
+    method, posterior = checked.method, checked.method.offers_posterior()
     large = large_variables(
         header, posterior=posterior, draws=settings.draws > 0, residuals=settings.residuals
     )
-    small = small_variables(header, posterior=posterior)
-    small |= {
-        option.name: Spec((), np.float64, {"long_name": option.meaning}) for option in problem.method.reports
-    }
+    small = small_variables(header, error=method.offers_error())
+    small |= {option.name: Spec((), np.float64, {"long_name": option.meaning}) for option in method.reports}
     if problem.centre is not None:
         large, small = as_cell(large, small)
     if problem.models is not None:
@@ -66,7 +68,7 @@ def layout_of(plan: Plan, digests: dict[str, str]) -> Layout:
     if settings.compress:
         share = {"rounding_share": float(settings.compress), "comment": _ROUNDED}
         large["velocity"] = replace(large["velocity"], attrs=large["velocity"].attrs | share, compressed=True)
-    if (mask := plan.members.mask) is not None:
+    if (mask := checked.members.mask) is not None:
         dims = tuple("map_component" if d == "component" else str(d) for d in mask.dims if d != "member")
         small["mask"] = Spec(dims, mask.dtype.newbyteorder("="), {"long_name": "the maps' own mask"})
 
@@ -85,12 +87,13 @@ def layout_of(plan: Plan, digests: dict[str, str]) -> Layout:
         "model",
         "radius",
         "quantile",
+        "noise_class",
     }
     result = result.rename({name: f"maps_{name}" for name in clashes})
     coords = axes.coordinates(
-        component=axes.COMPONENTS,
+        component=COMPONENTS,
         depth=problem.depths,
-        flow_component=axes.COMPONENTS,
+        flow_component=COMPONENTS,
         flow_depth=problem.forward.basis.depth,
     )
     if settings.draws:
@@ -103,10 +106,14 @@ def layout_of(plan: Plan, digests: dict[str, str]) -> Layout:
             "quantile", list(QUANTILES), {"units": "1", "long_name": "quantile of the posterior"}
         )
     if problem.models is not None:
-        coords["model"] = xr.Variable("model", plan.model_labels, {"long_name": "model"})
+        coords["model"] = xr.Variable("model", checked.model_labels, {"long_name": "model"})
+    classes = {m.index: group.noise_class for group in groups(checked) for m in group.members}
+    if any(classes.values()) and "estimator" not in digests:
+        numbers = np.array([classes.get(index, 0) for index in range(len(checked.members))], np.int32)
+        coords["noise_class"] = xr.Variable("member", numbers, {"long_name": _NOISE_CLASS})
     result = result.assign_coords(coords)
-    if plan.density is not None:
-        result["density"] = plan.density
+    if checked.density is not None:
+        result["density"] = checked.density
     packages = ("numpy", "scipy", "xarray", "dask", "netCDF4")
     result.attrs = {
         **stamp("result"),
@@ -114,14 +121,14 @@ def layout_of(plan: Plan, digests: dict[str, str]) -> Layout:
         "references": _PAPER,
         "method": settings.method,
         "periodic": int(problem.periodic),
-        "mass_conservation": int(posterior and (problem.prior or problem).shapes.ties is not None),
+        "mass_conservation": int(method.uses_prior and (problem.prior or problem).shapes.ties is not None),
         "axisymmetric": int(problem.centre is not None),
         "assumed_kernels": int(problem.assumed_kernels),
         "seed": int(settings.seed),
-        "settings": json.dumps(choices(plan)),
+        "settings": json.dumps(choices(checked)),
         "versions": json.dumps({"daskrecon": __version__, **{name: version(name) for name in packages}}),
         "inputs": json.dumps(digests),
     }
-    if posterior and problem.prior:
+    if method.uses_prior and problem.prior:
         result.attrs["k_max"] = problem.prior.k_max
     return Layout(result, large, small)

@@ -1,4 +1,4 @@
-"""One member as a task loads it, and a first look at all of them."""
+"""What is known of each member, and the first reading of all of them, which finds the bad ones."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,13 +13,14 @@ from daskrecon.campaign.progress import Progress
 from daskrecon.cluster.execution import stream
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.numerics.arrays import Array
-from daskrecon.numerics.family import Family
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.inversion import assuming, has_gaps
 from daskrecon.numerics.noise.cautious import looks_white
 from daskrecon.numerics.noise.full import FullNoise
+from daskrecon.numerics.noise.model import Noise
+from daskrecon.numerics.prior.covariance import Prior
 from daskrecon.numerics.problem import Problem
-from daskrecon.schema.channels import label_dims, label_shape
+from daskrecon.schema.channel_labels import label_dims, label_shape
 from daskrecon.schema.noise import check_scale, standard_noise
 
 _PIXELS_PER_TASK = 2**20
@@ -35,10 +36,11 @@ class Member:
     sigma: Array  # (channel,): infinite for a missing channel, and NaN where it is not known
     noise: Callable[[], FullNoise] | None = None  # reads its own covariance
     models: Array | None = None  # as `Problem.models`, if it lies elsewhere than the first member
-    seen: bool = False  # Only then do the fields below hold.
+    prior: Prior | None = None  # its own, once that is fitted
+    seen: bool = False  # Whether its data have been read. Only then do the fields below hold.
     gapped: bool = False
     white: bool = True
-    family: Family | None = None  # whose gain it shares
+    strength: float = 1.0  # the RMS of its data
 
     def read(self, source: Any) -> Array:
         """The data as (channel, y, x)."""
@@ -53,7 +55,8 @@ class Member:
         return np.where(missing, np.inf, self.sigma)
 
     def within(self, problem: Problem) -> Problem:
-        """`problem` with what this member has of its own: its noise, and the models at its place."""
+        """`problem` with this member's own noise and prior, and the models at its place."""
+        problem = replace(problem, prior=self.prior) if self.prior else problem
         if self.models is not None:
             problem = replace(problem, models=self.models)
         if self.noise:
@@ -62,9 +65,7 @@ class Member:
         return assuming(problem, white=self.white) if problem.noise is None and self.seen else problem
 
 
-def describe_members(
-    members: Members, box: Grid, noise: FullNoise | None, *, own_noise: bool
-) -> list[Member]:
+def describe_members(members: Members, box: Grid, noise: Noise | None, *, own_noise: bool) -> list[Member]:
     """From the headers alone. Where there is no sigma, it is the RMS of `noise`."""
     header, count = members.header, int(np.prod(label_shape(members.header)))
     sigma = (
@@ -135,9 +136,14 @@ def _look(
                     check_scale(member.noise(), member.sigma[None], labels, member.name)
                 sigma = member.sigma_for(data)
                 white = window is None or looks_white(data, sigma, (window.dy, window.dx))
-                found.append(
-                    replace(member, sigma=sigma, seen=True, gapped=has_gaps(data, sigma), white=white)
-                )
+                member = replace(member, sigma=sigma, seen=True, gapped=has_gaps(data, sigma), white=white)
+                found.append(replace(member, strength=_strength(data)))
             except InputError as error:
                 found.append(error)
     return found, notices
+
+
+def _strength(data: Array) -> float:
+    """From a sample of the pixels, about each channel's mean."""
+    sample = np.ma.masked_invalid(data[:, ::4, ::4])
+    return float(np.sqrt(np.ma.filled(sample.var(axis=(1, 2)), 0).mean()))

@@ -25,7 +25,7 @@ from daskrecon.io.paths import expand
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.full import FullNoise
 from daskrecon.schema import axes
-from daskrecon.schema.channels import label_dims
+from daskrecon.schema.channel_labels import label_dims
 from daskrecon.schema.joining import commonest_grid, file_labels, grid_fault, joined_header
 from daskrecon.schema.maps import MapsLayout, check_pixels, check_sigma, inspect_maps
 from daskrecon.schema.noise import has_covariance, standard_noise

@@ -10,8 +10,8 @@ import dask.tokenize
 import numpy as np
 import xarray as xr
 
+from daskrecon.campaign.checks import Inputs
 from daskrecon.campaign.members import MapsInput, Members, version_of
-from daskrecon.campaign.plan import Inputs
 from daskrecon.cluster.execution import stream
 from daskrecon.io.datasets import PathLike, file_digest, files_of
 from daskrecon.io.density import read_density

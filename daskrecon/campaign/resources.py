@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from daskrecon.campaign.checks import CheckedInputs
 from daskrecon.campaign.layout import Layout
-from daskrecon.campaign.plan import Plan
 from daskrecon.cluster.execution import active_client
 from daskrecon.errors import ClusterError, InputError, notify
-from daskrecon.pipeline.solvers import SHARED_GAIN_BYTES, operator_bytes
+from daskrecon.numerics.components import N_COMPONENTS
+from daskrecon.pipeline.sizes import SHARED_GAIN_BYTES, matrix_bytes
 
 
 def size_text(count: float) -> str:
@@ -27,32 +28,33 @@ def member_bytes(layout: Layout) -> int:
     )
 
 
-def task_bytes(plan: Plan) -> int:
+def task_bytes(checked: CheckedInputs) -> int:
     """Roughly the most that one process holds for one member. The fill's share needs the prior."""
-    problem = plan.problem
+    problem, method = checked.problem, checked.method
+    profiles = method.profile_count(problem)
     box, count = problem.box, len(problem.channels)
-    pixels, word = box.ny * box.nx, np.dtype(problem.method.dtype).itemsize // 2
-    planes = 6 * problem.profile_count + 3 * problem.depths.size * bool(plan.settings.draws)
+    pixels, word = box.ny * box.nx, np.dtype(method.dtype).itemsize // 2
+    planes = N_COMPONENTS * (2 * profiles + problem.depths.size * bool(checked.settings.draws))
     solve, fill = pixels * (5 * count * word + 4 * planes), 0
     if problem.prior and not problem.periodic:
         fill = 4 * count**2 * len(box.modes(problem.prior.k_max)) + 28 * count * pixels
     # Each new kernel's moments are products of all the cube's profiles, of which SOLA has one for each depth.
-    products = 500 * problem.profile_count**2
+    products = 500 * profiles**2
     return (
         max(solve, fill)
         + products
-        + min(operator_bytes(problem), SHARED_GAIN_BYTES) // 2
+        + min(matrix_bytes(problem, method), SHARED_GAIN_BYTES) // 2
         + 3 * problem.nbytes
     )
 
 
-def check_memory(plan: Plan) -> None:
-    needed, client = task_bytes(plan), active_client()
+def check_memory(checked: CheckedInputs) -> None:
+    needed, client = task_bytes(checked), active_client()
     need = f"member needs about {size_text(needed)} of memory"
     if client is None:
         if needed > (total := psutil.virtual_memory().total):
             raise InputError(
-                plan.members.names[0],
+                checked.members.names[0],
                 f"one {need}, and this machine has {size_text(total)}",
                 "Cut the maps into tiles.",
             )

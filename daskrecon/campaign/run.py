@@ -12,16 +12,15 @@ import xarray as xr
 
 from daskrecon import __version__
 from daskrecon.campaign import resources, writing
-from daskrecon.campaign.batches import extras
-from daskrecon.campaign.feeding import jobs
+from daskrecon.campaign.checks import CheckedInputs, Input, Inputs, check_inputs
+from daskrecon.campaign.graphs import extras, graphs
 from daskrecon.campaign.layout import Layout, choices, layout_of
-from daskrecon.campaign.learning import shared_prior
 from daskrecon.campaign.members import MapsInput, Members, check_unchanged, close_files, find_members
-from daskrecon.campaign.plan import Input, Inputs, Plan, make_plan
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.campaign.provenance import input_digests, input_names, versions_of
+from daskrecon.campaign.shared_prior import shared_prior
 from daskrecon.campaign.workspace import Workspace, check_same_run, claim, partial_folder
-from daskrecon.cluster.execution import outcomes, single_threaded_blas
+from daskrecon.cluster.execution import keep, outcomes, single_threaded_blas
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike, files_of, open_dataset, opened
 from daskrecon.io.journal import Journal
@@ -29,7 +28,7 @@ from daskrecon.io.paths import expand
 from daskrecon.io.save import check_dataset_name, check_output, is_zarr, save
 from daskrecon.io.stores import Store, store_at
 from daskrecon.numerics.methods import METHODS
-from daskrecon.pipeline.solvers import fits_in_memory
+from daskrecon.pipeline.sizes import fits_in_memory
 from daskrecon.schema.operator import operator_dataset
 from daskrecon.schema.prior import prior_dataset, standard_prior
 from daskrecon.schema.settings import Settings
@@ -96,34 +95,36 @@ def run_campaign(
                 paths or maps, need_sigma=noise is None, keep_going=keep_going, progress=progress
             )
             hashing = idle_core.submit(input_digests, maps, members, inputs)
-            plan = make_plan(members, inputs, settings, progress)
-            resources.check_memory(plan)
+            checked = check_inputs(members, inputs, settings, progress)
+            resources.check_memory(checked)
             digests = hashing.result()
             for file, version in versions.items():
                 check_unchanged(file, version)
-            if not (finished and is_done(output, plan, digests, overwrite)):
+            if not (finished and is_done(output, checked, digests, overwrite)):
                 with claim(output, resume=resume, overwrite=overwrite) as workspace:
-                    plan = _run(
-                        plan, digests, input_names(maps, inputs), workspace, notices, resume, progress
+                    checked = _run(
+                        checked, digests, input_names(maps, inputs), workspace, notices, resume, progress
                     )
                     # A file is checked whenever a member is read from it, but a store is many files.
                     for file in (file for path in paths if Path(path).is_dir() for file in files_of(path)):
                         check_unchanged(file, versions.get(file, (0, 0)))
                     workspace.publish(overwrite=overwrite)
-            _save_extras(plan, save_prior, save_operator, overwrite)
+            _save_extras(checked, save_prior, save_operator, overwrite)
     finally:
         close_files()
     return open_dataset(output)
 
 
-def _save_extras(plan: Plan, prior: PathLike | None, operator: PathLike | None, overwrite: bool) -> None:
-    problem = plan.problem
+def _save_extras(
+    checked: CheckedInputs, prior: PathLike | None, operator: PathLike | None, overwrite: bool
+) -> None:
+    problem = checked.problem
     for path, made in (
-        (prior, lambda: prior_dataset(problem.prior or shared_prior(plan))),
+        (prior, lambda: prior_dataset(problem.prior or shared_prior(checked))),
         (
             operator,
             lambda: operator_dataset(
-                problem.forward, plan.members.header, problem.assumed_kernels, plan.kernel_warnings
+                problem.forward, checked.members.header, problem.assumed_kernels, checked.kernel_warnings
             ),
         ),
     ):
@@ -142,7 +143,7 @@ def check_first_file(maps: list[str], kernels: Input | None, **options: Any) -> 
         kernels, *(options.pop(role, None) for role in ("noise", "spectra", "density", "prior", "model"))
     )
     with collect_notices(muted=True):
-        make_plan(
+        check_inputs(
             find_members(expand(maps)[:1], need_sigma=inputs.noise is None), inputs, Settings.of(**options)
         )
 
@@ -190,59 +191,59 @@ def _identity(digests: dict[str, str], settings: dict[str, Any], labels: Any) ->
     )
 
 
-def _identity_of(plan: Plan, digests: dict[str, str]) -> dict[str, Any]:
+def _identity_of(checked: CheckedInputs, digests: dict[str, str]) -> dict[str, Any]:
     return _identity(
-        digests, choices(plan), [] if plan.members.single else plan.members.header["member"].values
+        digests, choices(checked), [] if checked.members.single else checked.members.header["member"].values
     )
 
 
-def resumable_identity(plan: Plan, digests: dict[str, str]) -> dict[str, Any]:
-    return {**_identity_of(plan, digests), "version of daskrecon": __version__}
+def resumable_identity(checked: CheckedInputs, digests: dict[str, str]) -> dict[str, Any]:
+    return {**_identity_of(checked, digests), "version of daskrecon": __version__}
 
 
-def is_done(output: Path, plan: Plan, digests: dict[str, str], overwrite: bool) -> bool:
+def is_done(output: Path, checked: CheckedInputs, digests: dict[str, str], overwrite: bool) -> bool:
     """A job that is queued again after it finished has nothing to do."""
     with opened(output) as result:
         stored, settings = (json.loads(result.attrs.get(name, "{}")) for name in ("inputs", "settings"))
         before = _identity(stored, settings, result["member"].values if "member" in result.dims else [])
     if not overwrite:
-        check_same_run(before, _identity_of(plan, digests), output)
-    return before == _identity_of(plan, digests)
+        check_same_run(before, _identity_of(checked, digests), output)
+    return before == _identity_of(checked, digests)
 
 
 def _run(
-    plan: Plan,
+    checked: CheckedInputs,
     digests: dict[str, str],
     files: dict[str, Any],
     workspace: Workspace,
     notices: list[str],
     resume: bool,
     progress: Progress,
-) -> Plan:
-    """Fill the workspace's draft, and return the plan with its prior."""
-    identity = resumable_identity(plan, digests)
+) -> CheckedInputs:
+    """Fill the workspace's draft, and return the inputs with their prior."""
+    identity = resumable_identity(checked, digests)
     resuming = resume and workspace.has_results
     if resuming:
         workspace.resume(identity)
         if workspace.prior.exists():
             with opened(workspace.prior) as saved:
-                plan = plan.with_prior(standard_prior(saved, plan.problem.forward.basis.depth))
+                checked = checked.with_prior(standard_prior(saved, checked.problem.forward.basis.depth))
     else:
-        resources.check_disk(layout_of(plan, digests), workspace.output, len(plan.members))
-        if plan.needs_shared_prior:
+        resources.check_disk(layout_of(checked, digests), workspace.output, len(checked.members))
+        if checked.needs_shared_prior:
             progress("fitting the prior", 0, 1)
-            plan = plan.with_prior(shared_prior(plan))
-            resources.check_memory(plan)
+            checked = checked.with_prior(shared_prior(checked))
+            resources.check_memory(checked)
         workspace.start()
-        if plan.problem.prior:
-            save(prior_dataset(plan.problem.prior), workspace.prior)
+        if checked.problem.prior:
+            save(prior_dataset(checked.problem.prior), workspace.prior)
 
-    layout, store = layout_of(plan, digests), store_at(workspace.draft, plan.members.single)
+    layout, store = layout_of(checked, digests), store_at(workspace.draft, checked.members.single)
     with closing(store):
         journal = Journal(workspace.journal, writing.record_dtype(layout))
         if resuming:
             _verify(store, layout, journal, progress)
-            resources.check_disk(layout, workspace.output, len(plan.members) - len(journal.entries))
+            resources.check_disk(layout, workspace.output, len(checked.members) - len(journal.entries))
         else:
             writing.lay_out(store, layout)
             workspace.commit(identity)
@@ -252,7 +253,7 @@ def _run(
                 "Write Zarr to a shared disk, or write NetCDF.",
                 workspace.output,
             )
-        members = _solve_all(plan, layout, store, journal, progress)
+        members = _solve_all(checked, layout, store, journal, progress)
         writing.write_records(store, layout, journal)
         _report(members, journal)
         failures = [str(members.faults.get(m, "")) for m in range(len(members))]
@@ -260,7 +261,7 @@ def _run(
         if "k_max" in layout.small:
             attributes["k_max"] = min(float(journal.record(m)["k_max"]) for m in journal.entries)
         store.seal(attributes, failures if members.keep_going and not members.single else None)
-    return plan
+    return checked
 
 
 def _verify(store: Store, layout: Layout, journal: Journal, progress: Progress) -> None:
@@ -276,15 +277,16 @@ def _verify(store: Store, layout: Layout, journal: Journal, progress: Progress) 
         progress("checking finished members", done, len(listed))
 
 
-def _solve_all(plan: Plan, layout: Layout, store: Store, journal: Journal, progress: Progress) -> Members:
+def _solve_all(
+    checked: CheckedInputs, layout: Layout, store: Store, journal: Journal, progress: Progress
+) -> Members:
     """Write every member that the journal lacks, and return the members with the faults that came up."""
-    members, shapes = plan.members, {name: layout.shape(name) for name in layout.large}
+    members, shapes = checked.members, {name: layout.shape(name) for name in layout.large}
     todo = [index for index in members.good if index not in journal.entries]
     pending: dict[int, writing.Written] = {}
     progress("members", len(members) - len(todo), len(members))
-    with closing(
-        outcomes(jobs(plan, todo, store, shapes), heavy=not fits_in_memory(plan.problem))
-    ) as finished:
+    jobs = writing.delivering(graphs(checked, todo, hold=keep), members, store, shapes)
+    with closing(outcomes(jobs, heavy=not fits_in_memory(checked.problem, checked.method))) as finished:
         for keys, result in finished:
             try:
                 parts = list(result())
@@ -297,7 +299,7 @@ def _solve_all(plan: Plan, layout: Layout, store: Store, journal: Journal, progr
                 if not isinstance(written, writing.Written):
                     written = writing.write_part(store, index, extra, written, shapes)
                 pending[index] = pending[index] + written if index in pending else written
-                if pending[index].parts > len(extras(plan)):
+                if pending[index].parts > len(extras(checked)):
                     store.flush()
                     whole = pending.pop(index)
                     journal.append(index, whole.checksum, whole.doubts, whole.record)
@@ -312,7 +314,7 @@ def _report(members: Members, journal: Journal) -> None:
         for flag in entry.doubts:
             kinds[flag].append(index)
     for flag, (first, *others) in sorted(kinds.items()):
-        more = f" and, much alike, {len(others)} more (see doubts)" if others else ""
+        more = f" (the variable doubts shows {len(others)} more members with this fault)" if others else ""
         who = f"{members.names[first]}{more}: "
         notify(("" if members.single else who) + journal.entries[first].doubts[flag])
     if members.faults:

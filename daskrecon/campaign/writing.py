@@ -1,19 +1,22 @@
 """Put members into a store, and check them there."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from dask import delayed
 
-from daskrecon.campaign.batches import Extra
+from daskrecon.campaign.graphs import Extra, Job, Key
 from daskrecon.campaign.layout import Layout
+from daskrecon.campaign.members import Members
 from daskrecon.errors import ClusterError
 from daskrecon.io.journal import Journal
 from daskrecon.io.stores import Place, Store, ZarrStore
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.cube import SLAB_BYTES, Cube, slab_depths, slab_places
-from daskrecon.pipeline.steps import Solved
+from daskrecon.pipeline.solved import Solved
 from daskrecon.schema.result import CUBE_DIMS
 
 _RECORD_BLOCK_BYTES = 2**23
@@ -39,6 +42,28 @@ class Written:
 def _checksum(values: Array) -> int:
     """Enough to tell a piece from one that never reached the disk, at the speed of memory."""
     return int(np.ascontiguousarray(values, np.float32).view(np.uint32).sum(dtype=np.uint32))
+
+
+def delivering(
+    jobs: Iterator[Job], members: Members, store: Store, shapes: dict[str, tuple[int, ...]]
+) -> Iterator[Job]:
+    """The `jobs`, with the members' masks.
+
+    Workers write their parts to a Zarr `store`, and else hand them back.
+    """
+    write = partial(write_part, store, shapes=shapes) if isinstance(store, ZarrStore) else None
+    for keys, graph in jobs:
+        masked = members.mask is not None and keys[0][1] is None
+        masks = [members.load_mask(index) if masked else None for index, _ in keys]
+        yield keys, delayed(partial(_delivered, keys, write))(graph, masks) if masked or write else graph
+
+
+def _delivered(keys: list[Key], write: Callable[..., Any] | None, parts: Any, masks: list[Any]) -> list[Any]:
+    delivered = []
+    for key, part, mask in zip(keys, parts, masks, strict=True):
+        part = part if mask is None else replace(part, record={**part.record, "mask": mask})
+        delivered.append(write(*key, part) if write else part)
+    return delivered
 
 
 def write_part(

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from daskrecon.cli import options, reconstruct
 from daskrecon.cli.console import Console
-from daskrecon.cli.wording import in_flags
 from daskrecon.errors import NOTE, collect_notices
 
 
@@ -17,9 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, console: Console) -> None:
-    from daskrecon.campaign import rehearsal
+    from daskrecon.campaign import dry_run
+    from daskrecon.campaign.checks import Inputs, check_inputs
     from daskrecon.campaign.members import close_files, find_members
-    from daskrecon.campaign.plan import Inputs, make_plan
     from daskrecon.campaign.run import check_paths
     from daskrecon.cluster.execution import single_threaded_blas
     from daskrecon.cluster.settings import read_cluster_file
@@ -43,7 +42,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
     found: dict[str, list[str]] = {}
 
     def tell(heading: str, lines: Iterable[str]) -> None:
-        found[heading] = list(map(in_flags, lines))
+        found[heading] = list(map(console.in_flags, lines))
         console.say("\n  ".join([heading, *found[heading]]))
 
     try:
@@ -53,19 +52,19 @@ def run(args: argparse.Namespace, console: Console) -> None:
                 paths, need_sigma=args.noise is None, keep_going=True, progress=console.progress
             )
             tell("Data", findings.of_data(members))
-            plan = make_plan(members, inputs, settings, console.progress)
-            for heading, lines in findings.of_plan(plan, inputs).items():
+            checked = check_inputs(members, inputs, settings, console.progress)
+            for heading, lines in findings.of_inputs(checked, inputs).items():
                 tell(heading, lines)
-            plan = rehearsal.ready(plan, console.progress, keep_going=args.keep_going)
-            tell("Run", [*findings.of_run(plan, inputs), *(n for n in notices if n.startswith(NOTE))])
+            checked = dry_run.with_prior(checked, console.progress, keep_going=args.keep_going)
+            tell("Run", [*findings.of_run(checked, inputs), *(n for n in notices if n.startswith(NOTE))])
             finished = check_paths(
                 paths, inputs, settings, output, args.save_prior, args.save_operator, **manner
             )
             if output:
-                rehearsal.check_room(plan, inputs, output, finished=finished, **manner)
+                dry_run.check_room(checked, inputs, output, finished=finished, **manner)
             if page:
-                warnings = [in_flags(notice) for notice in notices if not notice.startswith(NOTE)]
-                write_inputs_page(plan, found, warnings, page, overwrite=args.overwrite)
+                warnings = [console.in_flags(notice) for notice in notices if not notice.startswith(NOTE)]
+                write_inputs_page(checked, found, warnings, page, overwrite=args.overwrite)
     finally:
         close_files()
     console.say("The run can start." + f" Wrote {page}" * bool(page))

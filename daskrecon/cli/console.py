@@ -2,9 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
-from daskrecon.cli.wording import in_flags
 from daskrecon.errors import DataWarning
 
 
@@ -16,7 +16,8 @@ def _printable(text: str) -> str:
 class Console:
     """Holds warnings back until the work starts, so that a refusal stands alone."""
 
-    def __init__(self) -> None:
+    def __init__(self, in_flags: Callable[[str], str]) -> None:
+        self.in_flags = in_flags
         self._pending: list[str] = []
         self._seen: set[str] = set()
         self._stage = ""
@@ -46,7 +47,7 @@ class Console:
     def _write(self, text: str) -> None:
         if self._bar is not None:
             self._bar.clear()
-        print(_printable(in_flags(text)), file=sys.stderr, flush=True)
+        print(_printable(self.in_flags(text)), file=sys.stderr, flush=True)
 
     def _end_stage(self) -> None:
         if self._bar is not None:
@@ -57,7 +58,7 @@ class Console:
         """Print a finding or the name of an output, on standard output."""
         self._end_stage()
         self._flush()
-        print(_printable(in_flags(text)), flush=True)
+        print(_printable(self.in_flags(text)), flush=True)
 
     def fail(self, text: str, error: BaseException) -> None:
         self._end_stage()

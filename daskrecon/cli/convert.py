@@ -145,7 +145,7 @@ def _convert(files: list[str], options: dict[str, Any], args: argparse.Namespace
 def _assume_kernels(options: dict[str, Any], args: argparse.Namespace, console: Console) -> None:
     from daskrecon.io.convert import pixel_size
     from daskrecon.io.layer_tables import read_depths, read_widths
-    from daskrecon.synthetic.kernels import gaussian_kernels
+    from daskrecon.synthetic.gaussian_kernels import gaussian_kernels
 
     _refuse_others(options, ("pixel", "depths"), "Gaussian kernels")
     grid: dict[str, Any] = {}

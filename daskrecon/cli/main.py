@@ -6,12 +6,14 @@ import gc
 import signal
 import sys
 from collections.abc import Container, Sequence
+from functools import cache, partial
 from importlib import import_module
 from types import FrameType
 
 from daskrecon import __version__
 from daskrecon.cli import config
 from daskrecon.cli.console import Console
+from daskrecon.cli.wording import in_flags
 from daskrecon.errors import ClusterError, InputError
 
 # Each names a module here with a one-line docstring, `add_arguments(parser)` and `run(args, console)`.
@@ -58,6 +60,14 @@ def command_parsers(wanted: Container[str] = COMMANDS) -> dict[str, argparse.Arg
     return commands.choices
 
 
+@cache
+def vocabulary() -> set[str]:
+    """All flags and commands, as messages name them."""
+    parsers = command_parsers()
+    flags = {flag for parser in parsers.values() for flag in parser._option_string_actions}
+    return flags | {f"'daskrecon {name}'" for name in parsers}
+
+
 def _parse(words: Sequence[str]) -> argparse.Namespace:
     if words and words[0] in COMMANDS:
         return config.parse(command_parsers(words[:1])[words[0]], words[1:])
@@ -86,7 +96,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = _attach_negative_values(sys.argv[1:] if argv is None else argv)
     # A batch system announces the wall time with SIGTERM: stop as cleanly as for Ctrl-C.
     previous = signal.signal(signal.SIGTERM, _interrupt)
-    with Console() as console:
+    with Console(partial(in_flags, vocabulary=vocabulary)) as console:
         try:
             args = _parse(words)
             return args.run(args, console) or 0

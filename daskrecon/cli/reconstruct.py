@@ -8,7 +8,17 @@ from daskrecon.cli.config import add_config
 from daskrecon.cli.console import Console
 from daskrecon.cli.method_options import add_method, method_arguments
 
-_CHOICES = ("axisymmetric", "model", "realisations", "seed", "draws", "residuals", "fit", "compress")
+_CHOICES = (
+    "axisymmetric",
+    "model",
+    "realisations",
+    "seed",
+    "draws",
+    "residuals",
+    "fit",
+    "exact_gains",
+    "compress",
+)
 _MANNER = ("save_prior", "save_operator", "resume", "overwrite", "keep_going")
 
 
@@ -43,6 +53,7 @@ def add_arguments(
     add(
         "--fit", choices=("shared", "each"), default="shared", help="one prior for all (default), or one each"
     )
+    add("--exact-gains", action="store_true", help="do not let members of similar noise share a gain")
     add(
         "--compress",
         type=float,

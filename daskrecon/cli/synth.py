@@ -96,7 +96,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
 
 def _kernels_data_and_noise(args: argparse.Namespace, flow: Any) -> list[Any]:
     import daskrecon
-    from daskrecon.schema.channels import window_of
+    from daskrecon.schema.channel_labels import window_of
 
     if args.instrument:
         size, pixel = window_of(flow).shape, window_of(flow).dx if args.flow else 1.4

@@ -14,8 +14,9 @@ from daskrecon.errors import InputError
 from daskrecon.io.datasets import PathLike
 from daskrecon.io.table_headers import Column
 from daskrecon.io.tables import read_table
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes, limits
-from daskrecon.schema.channels import match_labels, read_labels
+from daskrecon.schema.channel_labels import match_labels, read_labels
 from daskrecon.schema.decoding import standard_attributes
 from daskrecon.schema.units import LENGTH, SPEED, unit_factor, unit_text
 
@@ -29,7 +30,7 @@ _SIGMAS = [
         Column(
             f"sigma_{c}", (f"sigma_v{c}", f"noise_{c}", f"noise_v{c}", f"v{c}", c), required=False, gaps=True
         )
-        for c in axes.COMPONENTS
+        for c in COMPONENTS
     ),
 ]
 _CHANNEL = Column("channel", ("label", "name"), text=True)

@@ -11,6 +11,7 @@ from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import PathLike, open_dataset, reading
 from daskrecon.io.export import check_result, even_step
 from daskrecon.io.save import check_output, drafting
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes
 
 
@@ -21,7 +22,7 @@ def export_vti(result: PathLike, path: PathLike, *, overwrite: bool = False) -> 
         check_result(data, str(result))
         grid = {d: sign * axes.lengths(data, d, result) for d, sign in (("x", 1), ("y", 1), ("depth", -1))}
         steps = [even_step(np.sort(points)) for points in grid.values()]
-        if None in steps or data["component"].values.tolist() != list(axes.COMPONENTS):
+        if None in steps or data["component"].values.tolist() != list(COMPONENTS):
             raise InputError(
                 result,
                 "a .vti file needs all three components on an even grid",

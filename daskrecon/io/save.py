@@ -133,11 +133,24 @@ def check_dataset_name(path: PathLike) -> None:
 def save(data: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     """Write `data` as NetCDF, or as Zarr if `path` ends in ``.zarr``.
 
+    Parameters
+    ----------
+    data
+        Any dataset. One with complex numbers, such as an estimator, needs Zarr.
+    path, overwrite
+        Where to write it, and whether to replace what is there.
+
+    Notes
+    -----
     The name appears only once the file is whole. Lazy variables are computed by threads of this
     process and streamed to the file; to write from a cluster, use `run_campaign`.
     """
     check_dataset_name(path)
     data = conforming(data)
+    if not is_zarr(path) and any(variable.dtype.kind == "c" for variable in data.variables.values()):
+        raise InputError(
+            path, "NetCDF has no complex numbers, and these data hold some", "End the name in .zarr."
+        )
     with drafting(path, overwrite=overwrite) as draft:
         if is_zarr(path):
             # Format 2 has a settled type for text labels; even chunks keep parallel writes apart.

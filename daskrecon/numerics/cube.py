@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, on_depths
+from daskrecon.numerics.components import N_COMPONENTS
 
 SLAB_BYTES = 2**24  # a chunk of a Zarr store or of a lazy cube
 
@@ -71,4 +72,8 @@ def slab_places(
 ) -> list[tuple[int, slice]]:
     """The component and the depths of each slab."""
     step = slab_depths(depth_count, shape, nbytes)
-    return [(c, slice(z, min(z + step, depth_count))) for c in range(3) for z in range(0, depth_count, step)]
+    return [
+        (c, slice(z, min(z + step, depth_count)))
+        for c in range(N_COMPONENTS)
+        for z in range(0, depth_count, step)
+    ]

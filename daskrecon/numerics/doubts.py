@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, ratio, squared
-from daskrecon.numerics.axisymmetric.numbers import NAMES
+from daskrecon.numerics.axisymmetric.figures import NAMES
 from daskrecon.numerics.grid import Modes, finest
 from daskrecon.numerics.inversion import Inversion
 from daskrecon.numerics.resolution import Record, covered
@@ -54,9 +54,9 @@ def judge(inversion: Inversion, record: Record) -> Evidence:
     typical = np.sqrt(ratio((inside**2).sum(axis=1), inside.shape[1]).max())
     faint = (record["data_power"] < 1.1 * noise.rms**2)[present].all()
     belied = not inversion.sigma[present].any() and np.nanmedian(record["chi_square"]) > _NOISE_FREE
-    if inversion.method.k_max == 0 if problem.method.uses_prior else faint:
+    if inversion.method.k_max == 0 if inversion.method.uses_prior else faint:
         doubts[Doubt.no_signal] = {}
-    elif belied and problem.method.uses_prior:
+    elif belied and inversion.method.uses_prior:
         doubts[Doubt.noise_amplified] = {}
     elif np.median(record["noise"], axis=1).max() > data_rms > 0 or typical > _HUGE * data_rms:
         doubts[Doubt.noise_amplified] = {"cube": record["rms"].max(), "data": data_rms}
@@ -104,7 +104,7 @@ def _with_general_doubts(inversion: Inversion, record: Record, doubts: Evidence)
 
 def _judge_fit(inversion: Inversion, record: Record) -> Evidence:
     """Whether the residuals are noise, and if not, whether the noise or the kernels are to blame."""
-    problem, noise, method = inversion.problem, inversion.noise, inversion.problem.method
+    problem, noise, method = inversion.problem, inversion.noise, inversion.method
     box, forward, modes = problem.box, problem.forward, finest(problem.box)
     assert problem.noise is not None
     chi_square = np.nan_to_num(record["chi_square"], nan=1.0)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.fft
 
 from daskrecon.numerics.arrays import FWHM_PER_SIGMA, Array, centred, ratio, squared
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.depth_basis import DepthBasis, leading, thickness_of
 from daskrecon.numerics.grid import Grid, Modes
 
@@ -21,7 +22,8 @@ _COMPASS = np.pi * (np.arange(4) + 0.5) / 4
 class Forward:
     """Kernels K, factored in depth.
 
-    A channel is the correlation ``y(r) = Σ K(r' - r) v(r') dV``. For each wavevector that is
+    A channel is the correlation ``y(r) = Σ K(r' - r) v(r') dV`` (Švanda & Kozoň, Eqs. 1 to 3).
+    For each wavevector that is their Eqs. 7 and 8,
     ``ỹ = A ṽ`` with ``A(k) = Σ_s K(s) exp(+i k·s) dV``: the conjugate of the kernel's transform.
     A has a row for each channel, and a column for each flow component and coefficient of `basis`.
     """
@@ -58,14 +60,14 @@ class Forward:
         spans = np.hstack([one.vectors * one.values / one.values[0] for one in factored])
         basis = DepthBasis(depth, leading(spans, tolerance)[1], bounds)
         ny, nx = np.max([one.weights.shape[2:] for one in factored], axis=0)
-        weights = np.empty((ny, nx, len(factored), 3, basis.rank), factored[0].weights.dtype)
+        weights = np.empty((ny, nx, len(factored), N_COMPONENTS, basis.rank), factored[0].weights.dtype)
         for channel in range(len(factored)):
             one = factored.pop(0)
             turn = (one.vectors.T @ basis.vectors).astype(weights.dtype)
             weights[:, :, channel] = (
-                (turn.T @ _on_pixels(one.weights, (ny, nx)).reshape(3, len(turn), -1))
+                (turn.T @ _on_pixels(one.weights, (ny, nx)).reshape(N_COMPONENTS, len(turn), -1))
                 .transpose(2, 0, 1)
-                .reshape(ny, nx, 3, -1)
+                .reshape(ny, nx, N_COMPONENTS, -1)
             )
         y, x = (
             s[0] + np.arange(n) * step * s.size / n for s, n, step in ((y, ny, grid.dy), (x, nx, grid.dx))
@@ -87,12 +89,12 @@ class Forward:
         return kernel.transpose(2, 3, 0, 1)
 
     def transfer(self, modes: Modes) -> Array:
-        """A(k) as (mode, channel, 3 · rank).
+        """A(k) as (mode, channel, component · rank).
 
         The sum runs over the kernels' own pixels, so they need not be those of the data.
         """
         ny, nx, count, _, rank = self.weights.shape
-        real, transfer = self.weights.dtype, np.empty((len(modes), count * 3 * rank), complex)
+        real, transfer = self.weights.dtype, np.empty((len(modes), count * N_COMPONENTS * rank), complex)
         # First along y, where k_y and -k_y share a cosine and a sine sum; then along x for each mode.
         _, first, row_of = np.unique(np.abs(modes.waves_y), return_index=True, return_inverse=True)
         along_y = _phases(np.abs(modes.k_y[first]), modes.nyquist_y[first], self.y)
@@ -106,16 +108,16 @@ class Forward:
                 here = row_of == row
                 parts = np.vstack([along_x[here].real, along_x[here].imag]).astype(real) @ summed
                 transfer.real[here], transfer.imag[here] = np.split(parts, 2)
-        transfer = transfer.reshape(len(modes), count, 3 * rank)
+        transfer = transfer.reshape(len(modes), count, N_COMPONENTS * rank)
         transfer[modes.k == 0] = self.moments[0]
         return transfer
 
     @cached_property
     def moments(self) -> Array:
-        """(3, channel, 3 · rank): the kernels summed with the weights 1, y and x."""
+        """(3, channel, component · rank): the kernels summed with the weights 1, y and x."""
         by_y, by_x = self.weights.sum(axis=1, dtype=float), self.weights.sum(axis=0, dtype=float)
         sums = [by_y.sum(axis=0), np.tensordot(self.y, by_y, 1), np.tensordot(self.x, by_x, 1)]
-        moments = np.reshape(sums, (3, self.channel_count, -1))
+        moments = np.reshape(sums, (N_COMPONENTS, self.channel_count, -1))
         # Difference travel times do not feel a uniform upflow. What rounding leaves must not be inverted.
         size, bound = (np.linalg.norm(rows, axis=1) for rows in (moments[0], self.envelope))
         moments[0, size < _BLIND_TO_MEAN * bound] = 0
@@ -123,7 +125,7 @@ class Forward:
 
     @cached_property
     def envelope(self) -> Array:
-        """(channel, 3 · rank): a bound on |A(k)| at every wavevector."""
+        """(channel, component · rank): a bound on |A(k)| at every wavevector."""
         rows = [np.abs(row).sum(axis=0, dtype=float) for row in self.weights]
         return np.sum(rows, axis=0).reshape(self.channel_count, -1)
 
@@ -146,7 +148,9 @@ class Forward:
     def _scan(self) -> tuple[Array, Array]:
         """Wavenumbers across the kernels' own scale, and the RMS of A there, (k, channel, 3, depth)."""
         k = np.linspace(0, 8, 9) / max(self.width, self.y[1] - self.y[0])
-        transfer = self.transfer(compass(Grid(1, 1, 1.0, 1.0), k)).reshape(k.size, 4, -1, 3, self.basis.rank)
+        transfer = self.transfer(compass(Grid(1, 1, 1.0, 1.0), k)).reshape(
+            k.size, 4, -1, N_COMPONENTS, self.basis.rank
+        )
         return k, np.sqrt(squared(transfer @ self.basis.analysis).mean(axis=1))
 
     @property

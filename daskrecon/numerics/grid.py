@@ -1,6 +1,7 @@
 """The horizontal grid, its wavevectors, and the transforms between them.
 
 Transforms are normalised so that a field is the plain sum of its modes, v(r) = Σ ṽ(k) exp(i k·r).
+This is Eq. 6 of Švanda & Kozoň, with the spacing of k taken into ṽ.
 Fields are real, so only the half plane k_x ≥ 0 is kept.
 """
 

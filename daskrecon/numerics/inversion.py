@@ -1,26 +1,23 @@
-"""The method, set up for one member's noise. Members with the same noise and channels share it."""
+"""A method that is set up for one level of noise, with what it needs to fill edges and gaps."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from threading import Lock
 from typing import Any
 
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, real_times
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.edges.fill import Filler, Share
 from daskrecon.numerics.edges.trend import add_planes, fit_planes
-from daskrecon.numerics.family import Family
 from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.methods.base import Method
-from daskrecon.numerics.methods.optimal import Optimal
+from daskrecon.numerics.methods.base import Fitted, Method
 from daskrecon.numerics.noise.cautious import cautious_noise, looks_white
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.separable import SeparableNoise
 from daskrecon.numerics.noise.spectrum import Spectrum
-from daskrecon.numerics.prior.covariance import Prior
+from daskrecon.numerics.prior.data_covariance import DataCovariance
 from daskrecon.numerics.prior.fit import fit
 from daskrecon.numerics.prior.rings import SAMPLE_SIZE
 from daskrecon.numerics.prior.survey import Survey, survey
@@ -28,34 +25,40 @@ from daskrecon.numerics.problem import Problem
 
 
 class Inversion:
-    """`sigma` (channel,) is the RMS noise as declared, and infinite for a missing channel.
+    """All that is the same at every wavevector, and from which the gain at each follows.
 
-    `noise` is what the noise is believed to be. The method weighs the data by one that errs high: with a
-    floor, and times the `allowance` for wrong kernels. With a `family`, it serves all the members of that.
+    Parameters
+    ----------
+    sigma
+        (channel,): the RMS noise as declared, and infinity for a missing channel.
+    allowance
+        A factor on the noise by which the data are weighed, for kernels that may be wrong.
+    fitted
+        What `method` chose in `Method.fit`.
+    mean_gain
+        G at k = 0, if the gain comes from the user and may differ from the method's own.
     """
 
-    def __init__(self, problem: Problem, sigma: Array, data: Array, family: Family | None = None) -> None:
-        self.problem, self.family = problem, family
-        if problem.prior and problem.method.uses_data(problem) and has_gaps(data, sigma):
-            data = _closed(problem, data, sigma)
-        self.allowance = (
-            survey(problem, data, sigma, SAMPLE_SIZE).allowance if problem.kernel_error else Spectrum.white()
-        )
-        basis = problem.forward.basis
-        self._weigh(
-            sigma, partial(problem.method, problem, data=data if problem.method.uses_data(problem) else None)
-        )
+    def __init__(
+        self,
+        problem: Problem,
+        method: type[Method],
+        sigma: Array,
+        allowance: Spectrum,
+        fitted: Fitted,
+        mean_gain: Array | None = None,
+    ) -> None:
+        self.problem, self.sigma, self.allowance = problem, sigma, allowance
+        self.noise = _noise(problem, sigma, corrected=method.uses_prior)  # what the noise is believed to be
+        self.method = method(problem, _for_weighing(problem, self.noise, allowance), fitted)
+        self.gain_is_given = mean_gain is not None
+        if mean_gain is None:
+            mean_gain = self.method.gain(problem.forward.moments[:1] + 0j, Modes.origin(problem.box))[0]
+        self.mean_gain, basis = mean_gain.real, problem.forward.basis
         self.profiles = self.method.profiles(problem.depths)  # (component, depth, profile)
-        # (component, rank, profile): the coefficients that the kernels see of each profile.
-        self.seen = basis.analysis @ self.method.profiles(basis.depth)
+        self.seen = basis.analysis @ self.method.profiles(basis.depth)  # (component, rank, profile)
         self._filler: Filler | None = None
         self._lock = Lock()
-
-    def _weigh(self, sigma: Array, method_for: Callable[[Noise], Method]) -> None:
-        problem, self.sigma = self.problem, sigma
-        self.noise = _noise(problem, sigma, problem.prior if problem.method.uses_prior else None)
-        self.method = method_for(self.noise.for_weighing(problem.periodic).raised(self.allowance))
-        self.mean_gain = self.method.gain(problem.forward.moments[:1] + 0j, Modes.origin(problem.box))[0].real
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_lock": None}
@@ -68,44 +71,56 @@ class Inversion:
         return self.problem.nbytes + (self._filler.inverse.nbytes if self._filler else 0)
 
     def for_member(self, sigma: Array) -> "Inversion":
-        """That of the member of its family that has this `sigma`; without a family, itself."""
-        if self.family is None:
-            return self
-        assert isinstance(self.method, Optimal)
+        """The inversion for a member that shares this one's gain, and whose maps have the noise `sigma`."""
         own = copy(self)
-        own.family, own._filler = None, None
-        own._weigh(sigma, self.method.with_noise)
+        own.sigma = np.where(self.noise.present, sigma, np.inf)
+        own.noise = _noise(self.problem, own.sigma, corrected=self.method.uses_prior)
+        own.method = self.method.with_noise(_for_weighing(self.problem, own.noise, self.allowance))
         return own
 
     def filler(self) -> Filler:
-        """It is built when it is first needed, unless it came from `with_filler`."""
+        """What fills edges and gaps. It is built when it is first needed, unless `with_filler` gave it."""
         with self._lock:
             self._filler = self._filler or filler_of(self.problem, self.sigma, self.allowance)
         return self._filler
 
     def filler_share(self, which: slice) -> Share:
-        return Share.of(_filling(self.problem, self.sigma, self.allowance), which)
+        return Share.of(_data_covariance(self.problem, self.sigma, self.allowance), which)
 
     def with_filler(self, *shares: Share) -> "Inversion":
         ready = copy(self)
         ready._filler = Filler(self.problem.window.shape, *shares)
         return ready
 
-    def coefficients(self, flow: Array) -> Array:
-        """What the kernels see, (..., 3 · rank, any), of a complex flow (..., 3 · profile, any)."""
-        parts = flow.reshape(*flow.shape[:-2], 3, -1, flow.shape[-1])
-        seen = real_times(self.seen.astype(flow.real.dtype), parts)
-        return seen.reshape(*flow.shape[:-2], -1, flow.shape[-1])
+
+def coefficients(seen: Array, flow: Array) -> Array:
+    """What the kernels see of a complex `flow` (..., component · profile, any), given `Inversion.seen`."""
+    parts = flow.reshape(*flow.shape[:-2], N_COMPONENTS, -1, flow.shape[-1])
+    return real_times(seen.astype(flow.real.dtype), parts).reshape(*flow.shape[:-2], -1, flow.shape[-1])
 
 
-def set_up(problem: Problem, data: Array, sigma: Array, family: Family | None = None) -> Inversion:
-    """The inversion of `data` (channel, y, x), with whatever `problem` leaves open learnt from them."""
-    problem = with_noise(problem, data, sigma)
-    if problem.prior is None and problem.needs_prior(has_gaps(data, sigma)):
+def set_up(problem: Problem, method: type[Method], data: Array, sigma: Array) -> Inversion:
+    """The inversion of `data` (channel, y, x). Whatever `problem` leaves open is learnt from them."""
+    problem, gapped = with_noise(problem, data, sigma), has_gaps(data, sigma)
+    if problem.prior is None and method.needs_prior(problem, gapped):
+        problem = with_own_prior(problem, data, sigma)
+    if gapped and method.uses_data(problem):
+        data = _without_gaps(problem, data, sigma)
+    allowance = (
+        survey(problem, data, sigma, SAMPLE_SIZE).allowance if problem.kernel_error else Spectrum.white()
+    )
+    noise = _for_weighing(problem, _noise(problem, sigma, corrected=method.uses_prior), allowance)
+    return Inversion(problem, method, sigma, allowance, method.fit(problem, noise, data))
+
+
+def with_own_prior(problem: Problem, data: Array, sigma: Array) -> Problem:
+    """`problem` with a prior that is fitted to `data`.
+
+    With gaps it is fitted twice, because their first, rough fill leaves kinks that pass for fine flow.
+    """
+    for _ in range(1 + has_gaps(data, sigma)):
         problem = replace(problem, prior=fit(problem, [look(problem, data, sigma, SAMPLE_SIZE)]))
-        if has_gaps(data, sigma):  # The rough fill of a first look leaves kinks, which pass for fine flow.
-            problem = replace(problem, prior=fit(problem, [look(problem, data, sigma, SAMPLE_SIZE)]))
-    return Inversion(problem, family.sigma if family else sigma, data, family)
+    return problem
 
 
 def with_noise(problem: Problem, data: Array, sigma: Array) -> Problem:
@@ -125,18 +140,15 @@ def assuming(problem: Problem, *, white: bool) -> Problem:
 
 
 def look(problem: Problem, data: Array, sigma: Array, size: int, turn: int = 0) -> Survey:
-    """Survey a member. If `problem` has a prior already, the gaps are filled in earnest."""
+    """Survey a member. If `problem` has a prior already, the gaps take their likeliest values."""
     if not (problem.prior and has_gaps(data, sigma)):
         return survey(problem, data, sigma, size, turn=turn)
     filler, (ny, nx) = filler_of(problem, sigma, Spectrum.white()), problem.window.shape
     return survey(problem, data, sigma, size, lambda gapped: filler(gapped)[0][:, :ny, :nx], turn)
 
 
-def _closed(problem: Problem, data: Array, sigma: Array) -> Array:
-    """`data` with their gaps filled in earnest.
-
-    The kinks of a rough fill would pass for a strong, fine flow.
-    """
+def _without_gaps(problem: Problem, data: Array, sigma: Array) -> Array:
+    """`data` with the likeliest values in their gaps."""
     window, data = problem.window, np.where(np.isfinite(sigma)[:, None, None], data, 0.0)
     planes = fit_planes(data, window, problem.channels.groups, slopes=not problem.periodic)
     add_planes(data, -planes, window)
@@ -147,19 +159,18 @@ def _closed(problem: Problem, data: Array, sigma: Array) -> Array:
 
 def filler_of(problem: Problem, sigma: Array, allowance: Spectrum) -> Filler:
     """What fills edges and gaps under the prior of `problem`, whatever its method."""
-    return Filler(problem.window.shape, Share.of(_filling(problem, sigma, allowance)))
+    return Filler(problem.window.shape, Share.of(_data_covariance(problem, sigma, allowance)))
 
 
-def _filling(problem: Problem, sigma: Array, allowance: Spectrum) -> Optimal:
-    noise = _noise(problem, sigma, problem.prior).for_weighing(problem.periodic).raised(allowance)
-    return Optimal(problem, noise, None)
+def _data_covariance(problem: Problem, sigma: Array, allowance: Spectrum) -> DataCovariance:
+    return DataCovariance(problem, _for_weighing(problem, _noise(problem, sigma, corrected=True), allowance))
 
 
 def noise_filler(inversion: Inversion, allowance: Spectrum) -> Filler:
     """What fills edges and gaps of data that hold nothing but noise."""
     problem, prior = inversion.problem, inversion.problem.prior
     assert prior is not None
-    no_flow = replace(prior, weights=0 * prior.weights, mean_power=np.zeros(3))
+    no_flow = replace(prior, weights=0 * prior.weights, mean_power=np.zeros(N_COMPONENTS))
     return filler_of(replace(problem, prior=no_flow), inversion.sigma, allowance)
 
 
@@ -168,9 +179,13 @@ def has_gaps(data: Array, sigma: Array) -> bool:
     return bool(np.isnan(data.reshape(sigma.size, -1).max(axis=1)[np.isfinite(sigma)]).any())
 
 
-def _noise(problem: Problem, sigma: Array, prior: Prior | None) -> Noise:
-    """The noise as declared, or as the fit of `prior` has corrected it."""
+def _noise(problem: Problem, sigma: Array, *, corrected: bool) -> Noise:
+    """The noise as declared, or as the fit of the prior has `corrected` it."""
     assert problem.noise is not None
-    if prior is None:
+    if not corrected or (prior := problem.prior) is None:
         return replace(problem.noise, sigma=sigma)
     return replace(problem.noise, sigma=np.maximum(sigma, prior.sigma_floor)).raised(prior.noise_level)
+
+
+def _for_weighing(problem: Problem, noise: Noise, allowance: Spectrum) -> Noise:
+    return noise.for_weighing(problem.periodic).raised(allowance)

@@ -1,14 +1,24 @@
-"""What the cube means at each depth: its averaging kernels F = G A, its noise and its error."""
+"""What the cube means at each depth: its averaging kernels F = G A, its noise and its error.
+
+The kernels and the noise are those of Švanda & Kozoň, Eq. 16.
+"""
 
 import numpy as np
 
-from daskrecon.numerics.arrays import FWHM_PER_SIGMA, Array, adjoint, gram, on_depths, ratio, resampling
-from daskrecon.numerics.forward import compass
+from daskrecon.numerics.arrays import (
+    FWHM_PER_SIGMA,
+    Array,
+    gram,
+    on_depths,
+    ratio,
+    resampling,
+    squared,
+)
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.inversion import Inversion
-from daskrecon.numerics.methods.optimal import Optimal
+from daskrecon.numerics.inversion import Inversion, coefficients
 from daskrecon.numerics.noise.monte_carlo import propagate
-from daskrecon.numerics.prior.survey import MOST_LEVERAGE
+from daskrecon.numerics.problem import Problem
 
 Record = dict[str, Array]  # variables of the result, without their member dimension
 Sums = dict[str, Array]  # over some modes; by Parseval's theorem their totals are integrals over the map
@@ -20,25 +30,34 @@ def kernel_sums(modes: Modes, inversion: Inversion, transfer: Array, gain: Array
     transfer, real = transfer.astype(gain.dtype, copy=False), gain.real.dtype
     resolution = gain @ transfer
     kernels = (resolution * np.sqrt(weight, dtype=real)[:, None, None]).reshape(
-        len(modes), 3, -1, 3, basis.rank
+        len(modes), N_COMPONENTS, -1, N_COMPONENTS, basis.rank
     )
     kernels = np.ascontiguousarray(
         kernels.transpose(1, 3, 2, 0, 4)
     )  # component, flow component, profile, ...
-    own, size = kernels[range(3), range(3)], kernels.shape[2]
+    own, size = kernels[range(N_COMPONENTS), range(N_COMPONENTS)], kernels.shape[2]
     weighted = [  # by depth, by its square, and by k²
         own.reshape(-1, basis.rank) @ (basis.vectors.T * power @ basis.vectors).astype(gain.dtype)
         for power in (basis.depth, basis.depth**2 + basis.thickness**2 / 12)
     ]
     weighted.append(own * modes.k[:, None].astype(real) ** 2)
-    absorbed = inversion.noise.root(modes).times_covariance(inversion.coefficients(gain))
-    moments = np.array([gram(own.reshape(3, size, -1), w.reshape(3, size, -1)) for w in weighted])
+    absorbed = inversion.noise.root(modes).times_covariance(coefficients(inversion.seen, gain))
+    moments = np.array(
+        [gram(own.reshape(N_COMPONENTS, size, -1), w.reshape(N_COMPONENTS, size, -1)) for w in weighted]
+    )
+    rings = _ring_weights(inversion.problem, modes)
+    near = rings.any(axis=0)
     sums = {
-        "kernel_energy": on_depths(gram(kernels.reshape(3, 3, size, -1)), inversion.profiles[:, None]),
+        "kernel_energy": on_depths(
+            gram(kernels.reshape(N_COMPONENTS, N_COMPONENTS, size, -1)), inversion.profiles[:, None]
+        ),
         "kernel_moments": on_depths(moments, inversion.profiles),
         "fitted_noise": weight @ (transfer * absorbed.swapaxes(1, 2)).real.sum(axis=2),  # diagonal of A G N
+        "ring_resolution": np.tensordot(rings[:, near], resolution[near].real, 1),
     }
-    error = inversion.method.error_variance(resolution, modes)
+    method = inversion.method
+    given = inversion.gain_is_given
+    error = method.error_variance_of(gain, modes) if given else method.error_variance(resolution, modes)
     return sums if error is None else {**sums, "error_variance": error}
 
 
@@ -52,57 +71,45 @@ def add_up(*parts: Sums) -> Sums:
     return {name: np.sum([p[name] for p in parts if name in p], axis=0) for name in set().union(*parts)}
 
 
-def _in_depth(inversion: Inversion, modes: Modes) -> Array:
-    """F averaged over `modes`, as (component, depth, flow component, flow depth) in Mm⁻¹."""
-    forward = inversion.problem.forward
-    transfer, basis = forward.transfer(modes), forward.basis
-    gain = inversion.method.gain(transfer, modes) * (modes.k <= inversion.method.k_max)[:, None, None]
-    resolution = (gain @ transfer).real.mean(axis=0).reshape(3, -1, 3 * basis.rank)
-    at_depths = (inversion.profiles @ resolution).reshape(3, -1, 3, basis.rank)
-    return at_depths @ (basis.analysis / basis.thickness)
+def _ring_weights(problem: Problem, modes: Modes) -> Array:
+    """(ring, mode): weights for k = 0, and then for the mean over the ring at each `reference_k`."""
+    box, k = problem.box, np.append(0, problem.forward.reference_k)[:, None]
+    step = 2 * np.pi / min(box.ny * box.dy, box.nx * box.dx)
+
+    def weights(some: Modes) -> Array:
+        return np.where(k > 0, np.maximum(1 - np.abs(some.k - k) / step, 0) * some.multiplicity, some.k == 0)
+
+    return ratio(weights(modes), weights(box.modes(k.max() + step)).sum(axis=1, keepdims=True))
 
 
-class Summary:
-    """All that is known of a cube before its data are seen. A family has `sums` for each of its nodes."""
-
-    def __init__(self, inversion: Inversion, *sums: Sums) -> None:
-        self.family, self.sums = inversion.family, sums
-        self.record = {} if self.family else _summarise(inversion, sums[0])
-
-    def of(self, member: Inversion) -> Record:
-        if self.family is None:
-            return self.record
-        nodes = {name: np.array([node[name] for node in self.sums]) for name in self.sums[0]}
-        return _summarise(
-            member, {name: self.family.interpolate(nodes[name], member.sigma) for name in nodes}
-        )
+def kernels_in_depth(inversion: Inversion, resolution: Array) -> Array:
+    """F as (component, depth, flow component, flow depth) in Mm⁻¹, from G A in its factored form."""
+    basis = inversion.problem.forward.basis
+    at_depths = inversion.profiles @ resolution.reshape(N_COMPONENTS, -1, N_COMPONENTS * basis.rank)
+    return at_depths.reshape(N_COMPONENTS, -1, N_COMPONENTS, basis.rank) @ (basis.analysis / basis.thickness)
 
 
-def _summarise(inversion: Inversion, sums: Sums) -> Record:
-    problem, noise = inversion.problem, inversion.noise
+def summarise(inversion: Inversion, sums: Sums) -> Record:
+    """All that is known of a cube before its data are seen, from `kernel_sums` and `noise_sums`."""
+    problem, noise, method = inversion.problem, inversion.noise, inversion.method
     box, depths, forward = problem.box, problem.depths, problem.forward
-    kernels = _in_depth(inversion, Modes.origin(box))
     # Kernels that integrate to zero show their shape in depth only at another wavenumber.
-    shape = np.array(
-        [
-            (_in_depth(inversion, compass(box, np.array([k]))) if k else kernels)[c, :, c]
-            for c, k in enumerate(forward.reference_k)
-        ]
-    )
+    kernels, *rings = (kernels_in_depth(inversion, mean) for mean in sums["ring_resolution"])
+    shape = np.array([ring[component, :, component] for component, ring in enumerate(rings)])
     response = shape @ forward.basis.thickness
 
     # Moments of the square of the whole kernel, because it has negative sidelobes. The square of a
     # Gaussian of standard deviation s has the variance s²/2 in depth, and a mean k² of 1/s².
     energy = np.abs(sums["kernel_energy"])
-    own_energy = energy[range(3), range(3)]
+    own_energy = energy[range(N_COMPONENTS), range(N_COMPONENTS)]
     centre, second, k_squared = ratio(sums["kernel_moments"], own_energy)
     vertical_width = FWHM_PER_SIGMA * np.sqrt(2 * np.abs(second - centre**2))
     horizontal_width = FWHM_PER_SIGMA / np.sqrt(np.maximum(k_squared, FWHM_PER_SIGMA**2 / box.area))
-    foreign = (energy * (1 - np.eye(3))[..., None]).sum(axis=1)
+    foreign = (energy * (1 - np.eye(N_COMPONENTS))[..., None]).sum(axis=1)
     cross_talk = np.sqrt(ratio(foreign, np.maximum(own_energy, 1e-12 * foreign)))
 
     recovered = energy.sum(axis=(1, 2)) > 1e-20 * energy.sum()
-    prior = problem.prior if problem.method.uses_prior else None
+    prior = problem.prior if method.uses_prior else None
     if prior and prior.k_max > 0:
         along, across, vertical = prior.part_power.max(axis=(0, 2)) > 0
         recovered &= [along or across, along or across, vertical]
@@ -110,7 +117,7 @@ def _summarise(inversion: Inversion, sums: Sums) -> Record:
 
     if prior is None or prior.shapes.ties is None:  # Mass conservation is cross-talk on purpose.
         sound &= cross_talk < 1
-    if prior is None:
+    if not method.offers_error():
         # Without an error, only the kernel can vouch for a depth.
         sound &= (np.abs(centre - depths) <= vertical_width / 2) & (np.abs(response - 1) < 0.5)
 
@@ -118,7 +125,7 @@ def _summarise(inversion: Inversion, sums: Sums) -> Record:
     record = {
         "noise": np.sqrt(sums["noise_variance"] / problem.realisations),
         "integrated_kernel": kernels,
-        "kernel_integral": kernels[range(3), :, range(3)] @ forward.basis.thickness,
+        "kernel_integral": kernels[range(N_COMPONENTS), :, range(N_COMPONENTS)] @ forward.basis.thickness,
         "kernel_wavenumber": forward.reference_k,
         "kernel_profile": shape,
         "kernel_response": response,
@@ -130,14 +137,13 @@ def _summarise(inversion: Inversion, sums: Sums) -> Record:
         "reliable": sound,
         "recovered": recovered,
         "freedom": 1 - ratio(sums["fitted_noise"], total_noise),
+        "total_noise": total_noise,
     }
-    record |= {
-        option.name: np.array(getattr(inversion.method, option.name)) for option in problem.method.reports
-    }
+    record |= {option.name: np.array(getattr(method, option.name)) for option in method.reports}
     if "error_variance" in sums:
-        record["kernel_leverage"] = kernel_leverage(inversion)
+        record["kernel_leverage"] = method.kernel_leverage()
         record["error"] = np.where(recovered[:, None], np.sqrt(np.abs(sums["error_variance"])), np.nan)
-        record["k_max"] = np.array(inversion.method.k_max)
+        record["k_max"] = np.array(min(method.k_max, 1.001 * box.k_corner))
     return record
 
 
@@ -155,25 +161,31 @@ def _peaks(profiles: Array, depth: Array) -> tuple[Array, Array]:
     )
 
 
-def kernel_leverage(inversion: Inversion) -> Array:
-    """(component, depth): about how far the cube moves, in m s⁻¹, per unit share of error in the kernels.
+def for_own_noise(
+    summary: Record, inversion: Inversion, scales: Array, noise: Array, flow: Array, fitted: Array
+) -> list[Record]:
+    """The `summary` of a shared gain, with the noise, error and expected χ² of each member's own sigma.
 
-    Each channel's error is taken as further noise with that share of the signal, and sent through the gain
-    at the prior's rings.
+    One realisation n of the gain's noise is multiplied by each row of `scales` (1 + member, channel), whose
+    first row is 1. `noise`, `flow` and `fitted` hold those n, G n and A G n, as (k_y, k_x, any, 1 + member).
+    Only their ratios and differences are used, in which the scatter of the one realisation nearly cancels.
     """
-    problem, method = inversion.problem, inversion.method
-    assert isinstance(method, Optimal)
-    modes, count = compass(problem.box, method.prior.k), len(problem.channels)
-    transfer = problem.forward.transfer(modes)
-    signal = np.einsum("kcc->k", method.covariance(modes, transfer)).real - count
-    root = method.noise.root(modes)
-    signal *= np.minimum(root.leverage() / count, MOST_LEVERAGE)
-    gain = method.gain(transfer, modes)
-    edges = np.concatenate([[0], np.sqrt(method.prior.k[1:] * method.prior.k[:-1]), [method.k_max]])
-    area = np.repeat(np.diff(edges**2), 4) / (16 * np.pi)  # d²k / (2π)²
-    spread = (root.times_covariance(gain) * (area * signal)[:, None, None]).reshape(len(modes), 3, -1, count)
-    products = (spread @ adjoint(gain.reshape(spread.shape))).real.sum(axis=0)
-    return np.sqrt(np.abs(on_depths(products, inversion.profiles)))
+    variance, absorbed = [], []
+    for column in range(len(scales)):
+        rows = flow[..., column].reshape(-1, flow.shape[2]).T
+        variance.append(on_depths(gram(rows.reshape(N_COMPONENTS, -1, rows.shape[1])), inversion.profiles))
+        sample = noise[..., column]
+        absorbed.append(
+            (squared(sample) - squared(sample - fitted[..., column])).sum(axis=(0, 1), dtype=float)
+        )
+    records = []
+    for scale, own_variance, own_absorbed in zip(scales[1:], variance[1:], absorbed[1:], strict=True):
+        own = summary["noise"] * np.sqrt(np.abs(ratio(own_variance, variance[0], 1.0)))
+        taken = 1 - summary["freedom"] + ratio(own_absorbed - absorbed[0], summary["total_noise"])
+        records.append(summary | {"noise": own, "freedom": 1 - taken / scale**2})
+        if "error" in summary:
+            records[-1]["error"] = np.sqrt(np.abs(summary["error"] ** 2 + own**2 - summary["noise"] ** 2))
+    return records
 
 
 def covered(inversion: Inversion, depths: Array | None = None) -> Array:
@@ -190,11 +202,11 @@ def covered(inversion: Inversion, depths: Array | None = None) -> Array:
 def full_kernel(resolution: Array, inversion: Inversion) -> Array:
     """One new kernel (flow component, flow depth, y, x) in Mm⁻³, with offset 0 in the middle.
 
-    `resolution` is its row of F, as (k_y, k_x, 3 · rank). Like the input kernels it acts by
+    `resolution` is its row of F, as (k_y, k_x, component · rank). Like the input kernels it acts by
     correlation, hence the conjugate.
     """
     box, basis = inversion.problem.box, inversion.problem.forward.basis
     fields = box.synthesise(resolution.conj(), box.shape)
     per_volume = (basis.analysis / basis.thickness / box.area).T.astype(np.float32)
-    kernel = per_volume @ np.fft.fftshift(fields, axes=(1, 2)).reshape(3, basis.rank, -1)
-    return kernel.reshape(3, -1, *box.shape)
+    kernel = per_volume @ np.fft.fftshift(fields, axes=(1, 2)).reshape(N_COMPONENTS, basis.rank, -1)
+    return kernel.reshape(N_COMPONENTS, -1, *box.shape)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, adjoint, ratio, resampling, squared
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.prior.fit import log_likelihood
@@ -22,7 +23,11 @@ def vector_pairs(forward: Forward) -> Array:
     """(pair, 2): channels x and y such that the kernel of y is that of x turned from the x to the y axis."""
     k = np.array([1.0, 2.0, 4.0]) / forward.width
     modes = Modes.around(Grid(1, 1, 1.0, 1.0), k, np.array([0.4, 0.4 + np.pi / 2]))
-    before, after = forward.transfer(modes).reshape(3, 2, forward.channel_count, 3, -1).swapaxes(0, 1)
+    before, after = (
+        forward.transfer(modes)
+        .reshape(N_COMPONENTS, 2, forward.channel_count, N_COMPONENTS, -1)
+        .swapaxes(0, 1)
+    )
     after = np.stack([after[:, :, 1], -after[:, :, 0], after[:, :, 2]], axis=2)  # with the flow turned too
     rows = [side.swapaxes(0, 1).reshape(forward.channel_count, -1) for side in (before, after)]
     before, after = (side * ratio(1.0, np.linalg.norm(side, axis=1, keepdims=True)) for side in rows)

@@ -1,19 +1,23 @@
 """The transfer matrix, the gain and the new kernels of a run, expanded to depths and to the whole k plane."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask import delayed
+from dask.delayed import Delayed
 
 from daskrecon.numerics.arrays import Array, adjoint, centred
+from daskrecon.numerics.components import COMPONENTS, N_COMPONENTS
 from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.inversion import Inversion
 from daskrecon.numerics.problem import Problem
 from daskrecon.numerics.resolution import full_kernel
-from daskrecon.pipeline.wavevectors import K, at_each_k, product, unlabelled, wavevectors
+from daskrecon.pipeline.estimator import Estimator
+from daskrecon.pipeline.wavevectors import K, at_each_k, product, wavevectors
 from daskrecon.schema import axes
 
 CHUNKS = {"k_y": 32, "k_x": 32}
@@ -42,48 +46,49 @@ def whole_plane(half: xr.DataArray, grid: Grid, chunks: dict[str, int]) -> xr.Da
 
 
 def expanded(
-    function: Callable[[Array, Any], Array],
-    matrices: xr.DataArray,
-    value: xr.DataArray,
-    coords: dict[str, Any],
+    function: Callable[[Array, Any], Array], matrices: xr.DataArray, value: Delayed, coords: dict[str, Any]
 ) -> xr.DataArray:
     """``function(matrices, value)`` at each wavevector, with the dimensions and labels of `coords`."""
     sizes = {dim: len(labels) for dim, labels in coords.items()}
-    result = xr.apply_ufunc(
-        lambda m, v: function(m, v.item()).astype(complex).reshape(*m.shape[:2], *sizes.values()),
-        matrices.rename(dict(zip(matrices.dims[2:], ("row", "column"), strict=True))),
-        value,
-        input_core_dims=[["row", "column"], []],
-        output_core_dims=[list(sizes)],
-        dask="parallelized",
-        output_dtypes=[complex],
-        dask_gufunc_kwargs={"output_sizes": sizes},
-        keep_attrs=True,
+    values = da.blockwise(
+        partial(_reshaped, function, tuple(sizes.values())),
+        (*K, *sizes),
+        *(matrices.data, (*K, "row", "column"), value, None),
+        new_axes=sizes,
+        concatenate=True,
+        meta=np.empty((0,) * (len(K) + len(sizes)), complex),
     )
-    return result.assign_coords(axes.coordinates(**coords))
+    return xr.DataArray(values, {dim: matrices[dim] for dim in K} | axes.coordinates(**coords), (*K, *sizes))
+
+
+def _reshaped(
+    function: Callable[[Array, Any], Array], shape: tuple[int, ...], matrices: Array, value: Any
+) -> Array:
+    return function(matrices, value).astype(complex).reshape(*matrices.shape[:2], *shape)
 
 
 def gain_on_depths(gain: Array, inversion: Inversion) -> Array:
-    """(..., component, depth, any), from (..., 3 · profile, any)."""
-    return inversion.profiles @ gain.reshape(*gain.shape[:-2], 3, -1, gain.shape[-1])
+    """(..., component, depth, any), from (..., component · profile, any)."""
+    return inversion.profiles @ gain.reshape(*gain.shape[:-2], N_COMPONENTS, -1, gain.shape[-1])
 
 
-def new_kernels(problem: Problem, inversion: xr.DataArray, operator: xr.Dataset) -> da.Array:
+def new_kernels(problem: Problem, estimator: Estimator) -> da.Array:
     """``F = G A`` in real space, as (component, depth, flow component, flow depth, y, x) in Mm⁻³."""
+    matrices, inversion = estimator.matrices, estimator.inversion
     coords = {
-        "component": axes.COMPONENTS,
+        "component": COMPONENTS,
         "depth": problem.depths,
-        "coefficient": operator["coefficient"].values,
+        "coefficient": matrices["coefficient"].values,
     }
-    factored = product(operator["gain"], operator["transfer"])
+    factored = product(matrices["gain"], matrices["transfer"], over="channel")
     resolution = expanded(gain_on_depths, factored, inversion, coords)
     rows = resolution.data.rechunk((-1, -1, 1, 1, -1), method="tasks").to_delayed()[0, 0, :, :, 0]
-    shape, shared = (3, problem.forward.basis.depth.size, *problem.box.shape), unlabelled(inversion).item()
+    shape = (N_COMPONENTS, problem.forward.basis.depth.size, *problem.box.shape)
     return da.stack(
         [
             da.stack(
                 [
-                    da.from_delayed(delayed(full_kernel)(row[:, :, 0, 0], shared), shape, np.float32)
+                    da.from_delayed(delayed(full_kernel)(row[:, :, 0, 0], inversion), shape, np.float32)
                     for row in depths
                 ]
             )
@@ -92,15 +97,12 @@ def new_kernels(problem: Problem, inversion: xr.DataArray, operator: xr.Dataset)
     )
 
 
-def noise_of_cube(problem: Problem, inversion: xr.DataArray, operator: xr.Dataset) -> da.Array:
+def noise_of_cube(problem: Problem, estimator: Estimator) -> da.Array:
     """``G N Gᴴ`` as (k_y, k_x, depth · component, depth · component), in m² s⁻² Mm²."""
-    k, size = (
-        wavevectors(problem.box, problem.k_max, {dim: operator["gain"].chunksizes[dim] for dim in K}),
-        3 * problem.depths.size,
-    )
-    return at_each_k(
-        _propagated, k, inversion, operator["gain"], dims={"map": size, "other_map": size}, dtype=complex
-    ).data
+    gain = estimator.matrices["gain"]
+    k = wavevectors(problem.box, estimator.k_max, {dim: gain.chunksizes[dim] for dim in K})
+    sizes = dict.fromkeys(("map", "other_map"), N_COMPONENTS * problem.depths.size)
+    return at_each_k(_propagated, k, estimator.inversion, gain, sizes=sizes, dtype=complex).data
 
 
 def _propagated(modes: Modes, inversion: Inversion, gain: Array) -> Array:

@@ -1,6 +1,6 @@
 """Map functions of plain arrays over labelled arrays that are chunked over `k_y` and `k_x`.
 
-A value that is no array, such as an `Inversion`, travels as an object array without dimensions.
+A value that is no array, such as an `Inversion`, is a plain argument, and may be `Delayed`.
 """
 
 from collections.abc import Callable
@@ -19,38 +19,31 @@ from daskrecon.numerics.resolution import Sums, add_up
 from daskrecon.schema import axes
 
 K = ("k_y", "k_x")
+# Depth is factored. `coefficient` runs over the components and the kernels' few profiles in depth, and
+# `profile` over the components and the cube's profiles.
+MATRIX_DIMS = {"transfer": ("channel", "coefficient"), "gain": ("profile", "channel")}
 
 
-def boxed(value: Any) -> Array:
-    """`value` as an array without dimensions."""
-    box = np.empty((), object)
-    box[()] = value
-    return box
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """``function(*arguments)``: as a task if one of them is lazy, and else at once.
+
+    Labelled arrays are passed whole, as plain arrays.
+    """
+    plain = [_whole(value) if isinstance(value, xr.DataArray) else value for value in arguments]
+    return (delayed(function) if any(isinstance(value, Delayed) for value in plain) else function)(*plain)
 
 
-def unboxed(box: Any) -> Any:
-    """The value in an array of one. `xarray.apply_ufunc` has taken it out already if nothing is lazy."""
-    return box.item() if isinstance(box, np.ndarray) else box
+def _whole(array: xr.DataArray) -> Any:
+    if array.chunks is None:
+        return array.values
+    # Unoptimised, the chunks keep their keys, and other users of them share the work.
+    return array.data.rechunk(-1, method="tasks").to_delayed(optimize_graph=False).ravel()[0]
 
 
-def labelled(value: Any) -> xr.DataArray:
-    """A value, or a `Delayed` one, as a labelled array without dimensions."""
-    lazy = isinstance(value, Delayed)
-    return xr.DataArray(da.from_delayed(delayed(boxed)(value), (), object) if lazy else boxed(value))
-
-
-def unlabelled(array: xr.DataArray) -> Delayed:
-    """The single chunk of `array`, under its own key so that other users of it share the work."""
-    return array.data.to_delayed(optimize_graph=False).ravel()[0]
-
-
-def waiting(value: xr.DataArray, after: Any) -> xr.DataArray:
-    """The lazy `value`, which is there only once the `Delayed` values in `after` are."""
-    return labelled(delayed(_first)(unlabelled(value).item(), after))
-
-
-def _first(value: Any, after: Any) -> Any:
-    return value
+def labelled(values: Any, sizes: dict[Any, int], dtype: Any) -> xr.DataArray:
+    """An array, or a `Delayed` one, with these dimensions."""
+    lazy = isinstance(values, Delayed)
+    return xr.DataArray(da.from_delayed(values, tuple(sizes.values()), dtype) if lazy else values, dims=sizes)
 
 
 def wavevectors(grid: Grid, k_max: float, chunks: dict[str, Any]) -> xr.Dataset:
@@ -61,11 +54,11 @@ def wavevectors(grid: Grid, k_max: float, chunks: dict[str, Any]) -> xr.Dataset:
     return xr.Dataset(numbers, coords, {"grid": grid, "k_max": k_max}).chunk(chunks)
 
 
-def chunked_like(array: xr.DataArray, other: xr.DataArray | None = None) -> xr.DataArray:
-    """`array` in the chunks over wavevectors of `other`; without one, in a single chunk."""
+def chunked_like(array: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
+    """A lazy `array` in the chunks over wavevectors of `other`."""
     if array.chunks is None:
         return array
-    chunks = {array.get_axis_num(dim): -1 if other is None else other.chunksizes[dim] for dim in K}
+    chunks = {array.get_axis_num(dim): other.chunksizes[dim] for dim in K}
     # A peer-to-peer rechunk would start again whenever a worker dies.
     return array.copy(deep=False, data=array.data.rechunk(chunks, method="tasks"))
 
@@ -73,100 +66,81 @@ def chunked_like(array: xr.DataArray, other: xr.DataArray | None = None) -> xr.D
 def at_each_k(
     function: Callable[..., Array],
     k: xr.Dataset,
-    value: xr.DataArray,
-    *arrays: xr.DataArray,
-    dims: dict[str, int],
+    value: Delayed,
+    *matrices: xr.DataArray,
+    sizes: dict[str, int],
     dtype: Any,
 ) -> xr.DataArray:
-    """``function(modes, value, *arrays)`` for each chunk, on (k_y, k_x, *dims); 0 beyond `k_max`."""
-
-    extent = k.attrs
-
-    def on_chunk(*chunk: Array) -> Array:
-        inside, arguments = _inside(extent, *chunk)
-        values = np.zeros((*inside.shape, *dims.values()), dtype)
-        if inside.any():
-            values[inside] = function(*arguments)
-        return values
-
-    on_chunk.__name__ = function.__name__.strip("_")  # It names the tasks on the dashboard.
-    return xr.apply_ufunc(
-        on_chunk,
-        k["waves_y"],
-        k["waves_x"],
-        value,
-        *arrays,
-        input_core_dims=[[], [], [], *(array.dims[2:] for array in arrays)],
-        output_core_dims=[list(dims)],
-        dask="parallelized",
-        output_dtypes=[dtype],
-        dask_gufunc_kwargs={"output_sizes": dims},
-    ).drop_attrs(deep=False)
+    """``function(modes, value, *matrices)`` for each chunk, on (k_y, k_x, *sizes). It is 0 beyond `k_max`."""
+    indexed: list[Any] = [(k["waves_y"].data, K[:1]), (k["waves_x"].data, K[1:]), (value, None)]
+    # Their own dimensions are marked, since a chunk's values hold them whole.
+    indexed += [(_in_order(m).data, (*K, *(f"{n}{dim}" for dim in "rc"))) for n, m in enumerate(matrices)]
+    values = da.blockwise(
+        partial(_on_chunk, function, k.attrs, tuple(sizes.values()), dtype),
+        (*K, *sizes),
+        *(item for pair in indexed for item in pair),
+        new_axes=sizes,
+        concatenate=True,
+        token=function.__name__.strip("_"),  # It names the tasks on the dashboard.
+        meta=np.empty((0,) * (len(K) + len(sizes)), dtype),
+    )
+    return xr.DataArray(values, k.coords, (*K, *sizes))
 
 
 def sum_over_k(
-    function: Callable[..., Sums], k: xr.Dataset, value: xr.DataArray, *arrays: xr.DataArray
+    function: Callable[..., Sums], k: xr.Dataset, value: Delayed, *matrices: xr.DataArray
 ) -> Delayed:
-    """The total of ``function(modes, value, *arrays)`` over the chunks."""
-    rows, columns, *others = (
-        a.data.to_delayed(optimize_graph=False) for a in (k["waves_y"], k["waves_x"], *arrays)
-    )
-    task, shared = delayed(partial(_sums_of_chunk, function, k.attrs)), unlabelled(value)
+    """The total of ``function(modes, value, *matrices)`` over the chunks."""
+    arrays = k["waves_y"], k["waves_x"], *map(_in_order, matrices)
+    rows, columns, *others = (array.data.to_delayed(optimize_graph=False) for array in arrays)
+    task = delayed(partial(_sums_of_chunk, function, k.attrs))
     return delayed(add_up)(
         *(
-            task(rows[j], columns[i], shared, *(other[j, i, 0, 0] for other in others))
+            task(rows[j], columns[i], value, *(other[j, i, 0, 0] for other in others))
             for j, i in np.ndindex(rows.size, columns.size)
         )
     )
 
 
-def product(matrices: xr.DataArray, vectors: xr.DataArray) -> xr.DataArray:
-    """The matrix product at each wavevector. The columns of `vectors` are usually the members."""
-    rows, inner, columns = *matrices.dims[2:], vectors.dims[3]
+def product(left: xr.DataArray, right: xr.DataArray, over: str) -> xr.DataArray:
+    """The matrix product at each wavevector, summed `over` one dimension."""
+    (rows,), (columns,) = (set(array.dims) - {*K, over} for array in (left, right))
     return xr.apply_ufunc(
         np.matmul,
-        matrices,
-        chunked_like(vectors, matrices),
-        input_core_dims=[[rows, inner], [inner, columns]],
+        left,
+        chunked_like(right, left),
+        input_core_dims=[[rows, over], [over, columns]],
         output_core_dims=[[rows, columns]],
         dask="parallelized",
-        output_dtypes=[matrices.dtype],
+        output_dtypes=[np.result_type(left, right)],
     )
 
 
-def for_each_member(function: Callable[..., Any], *arrays: xr.DataArray) -> xr.DataArray:
-    """An object on `member`, from each member's share of `arrays` over all wavevectors."""
-    count = max(array.sizes.get("member", 1) for array in arrays)
-
-    def back(*values: Array) -> Array:
-        shares = (
-            [unboxed(v) if np.ndim(v) == 0 else v[m] if v.ndim == 1 else v[..., m] for v in values]
-            for m in range(count)
-        )
-        return np.fromiter((function(*share) for share in shares), object)
-
-    return xr.apply_ufunc(
-        back,
-        *(chunked_like(array) if array.ndim > 1 else array for array in arrays),
-        input_core_dims=[array.dims for array in arrays],
-        output_core_dims=[["member"]],
-        dask="parallelized",
-        output_dtypes=[object],
-        dask_gufunc_kwargs={"output_sizes": {"member": count}},
-    )
+def _in_order(matrix: xr.DataArray) -> xr.DataArray:
+    return matrix.transpose(*K, *MATRIX_DIMS[str(matrix.name)])
 
 
-def _sums_of_chunk(function: Callable[..., Sums], extent: dict[str, Any], *chunk: Array) -> Sums:
+def _on_chunk(
+    function: Callable[..., Array], extent: dict[str, Any], shape: tuple[int, ...], dtype: Any, *chunk: Any
+) -> Array:
+    inside, arguments = _inside(extent, *chunk)
+    values = np.zeros((*inside.shape, *shape), dtype)
+    if inside.any():
+        values[inside] = function(*arguments)
+    return values
+
+
+def _sums_of_chunk(function: Callable[..., Sums], extent: dict[str, Any], *chunk: Any) -> Sums:
     inside, arguments = _inside(extent, *chunk)
     return function(*arguments) if inside.any() else {}
 
 
 def _inside(
-    extent: dict[str, Any], waves_y: Array, waves_x: Array, value: Array, *arrays: Array
+    extent: dict[str, Any], waves_y: Array, waves_x: Array, value: Any, *arrays: Array
 ) -> tuple[Array, list[Any]]:
     """Which of a chunk's modes lie within `k_max`, and the arguments for just those."""
-    modes = Modes.outer(extent["grid"], waves_y.ravel(), waves_x.ravel())
+    modes = Modes.outer(extent["grid"], waves_y, waves_x)
     inside = modes.k <= extent["k_max"]
     flat = [array.reshape(len(modes), *array.shape[2:]) for array in arrays]
-    arguments = [modes[inside], value.item(), *(flat if inside.all() else [array[inside] for array in flat])]
+    arguments = [modes[inside], value, *(flat if inside.all() else [array[inside] for array in flat])]
     return inside.reshape(waves_y.size, waves_x.size), arguments

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from daskrecon.analysis.derive import derive
 from daskrecon.errors import InputError, collect_notices
-from daskrecon.numerics.axisymmetric.numbers import NAMES
+from daskrecon.numerics.axisymmetric.figures import NAMES
 from daskrecon.report import plots
 from daskrecon.report.contents import clipped
 from daskrecon.report.drawing import png, typeset

@@ -7,18 +7,19 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.campaign import resources
-from daskrecon.campaign.batches import groups
+from daskrecon.campaign.checks import CheckedInputs, Inputs
 from daskrecon.campaign.layout import layout_of
 from daskrecon.campaign.members import Members
-from daskrecon.campaign.plan import Inputs, Plan
+from daskrecon.campaign.sharing import groups
 from daskrecon.io.datasets import opened
+from daskrecon.numerics.components import COMPONENTS, N_COMPONENTS
 from daskrecon.numerics.noise.cautious import looks_white
 from daskrecon.report.contents import clipped
 from daskrecon.report.selection import labels
 from daskrecon.report.times import summary
 from daskrecon.report.verdict import rounded, span
 from daskrecon.schema import axes
-from daskrecon.schema.channels import data_unit, label_dims
+from daskrecon.schema.channel_labels import data_unit, label_dims
 from daskrecon.schema.kernels import Kernels, kernels_or_operator
 from daskrecon.schema.measurement import is_described
 from daskrecon.schema.units import unit_text
@@ -52,52 +53,57 @@ def of_data(members: Members) -> Iterator[str]:
     yield "edges: periodic, as of a simulation" if header.attrs["periodic"] else "edges: open, as of a patch"
 
 
-def of_plan(plan: Plan, inputs: Inputs) -> dict[str, list[str]]:
+def of_inputs(checked: CheckedInputs, inputs: Inputs) -> dict[str, list[str]]:
     """What is known once every member has been read, under headings."""
-    found = {"Gaps and faults": _gaps(plan), "Kernels": _kernels(plan, inputs), "Noise": _noise(plan, inputs)}
+    found = {
+        "Gaps and faults": _gaps(checked),
+        "Kernels": _kernels(checked, inputs),
+        "Noise": _noise(checked, inputs),
+    }
     return {heading: list(lines) for heading, lines in found.items()}
 
 
-def of_run(plan: Plan, inputs: Inputs) -> Iterator[str]:
-    """For a plan that has its prior."""
-    problem, count = plan.problem, len(plan.members.good)
+def of_run(checked: CheckedInputs, inputs: Inputs) -> Iterator[str]:
+    """For the inputs that have their prior."""
+    problem, count = checked.problem, len(checked.members.good)
     parameters = "".join(f", {name} {value:g}" for name, value in problem.parameters.items())
-    yield f"method: {problem.method.name}{parameters}{', one axisymmetric cell' * plan.settings.axisymmetric}"
-    if problem.prior and problem.method.uses_prior:
+    cell = ", one axisymmetric cell" * checked.settings.axisymmetric
+    yield f"method: {checked.method.name}{parameters}{cell}"
+    if problem.prior and checked.method.uses_prior:
         origin = "fitted to the data" if inputs.prior is None else f"from {inputs.prior}"
         k_max = problem.prior.k_max
         scales = f"flow down to wavelengths of {rounded(2 * np.pi / k_max)} Mm" if k_max else "no flow at all"
         yield f"prior: {origin}; it finds {scales}"
-    if plan.density is not None:
-        ends = " to ".join(f"{value:.3g}" for value in plan.density.values[[0, -1]])
-        yield f"density: {inputs.density}, from {ends} {plan.density.attrs.get('units', '')}".strip()
+    if checked.density is not None:
+        ends = " to ".join(f"{value:.3g}" for value in checked.density.values[[0, -1]])
+        yield f"density: {inputs.density}, from {ends} {checked.density.attrs.get('units', '')}".strip()
     if problem.models is not None:
-        yield f"models: {_listed(labels(plan.model_labels))}, from {inputs.model}"
-    size = resources.size_text(len(plan.members) * resources.member_bytes(layout_of(plan, {})))
+        yield f"models: {_listed(labels(checked.model_labels))}, from {inputs.model}"
+    size = resources.size_text(len(checked.members) * resources.member_bytes(layout_of(checked, {})))
     depths = f"{_counted(problem.depths.size, 'depth')} from {span(problem.depths, 4)} Mm"
     pixels = f"{problem.window.nx} x {problem.window.ny} pixels"
     yield f"result: {_counted(count, 'cube')} of {pixels} and {depths}"
     yield f"disk: about {size}"
-    memory = resources.size_text(resources.task_bytes(plan))
+    memory = resources.size_text(resources.task_bytes(checked))
     yield f"memory: about {memory} for each member in progress, besides Python's own"
-    gains = len(groups(plan, plan.members.good))
-    yield f"time: of the order of {_duration(_seconds(plan, gains))} on one core"
+    gains = len(groups(checked))
+    yield f"time: of the order of {_duration(_seconds(checked, gains))} on one core"
     if count > 1:
-        yield f"gains to compute: {gains:,} for {count:,} members; proportional sigmas may share one"
+        yield f"gains to compute: {gains:,} for {count:,} members"
 
 
-def _seconds(plan: Plan, gains: int) -> float:
+def _seconds(checked: CheckedInputs, gains: int) -> float:
     """Scaled from timed runs on 21 maps of 256 x 256 pixels. It is a guide to the power of ten."""
-    problem, settings = plan.problem, plan.settings
+    problem, settings = checked.problem, checked.settings
     channels = len(problem.channels) / 21
     size = channels * problem.window.ny * problem.window.nx / 256**2
     set_up = 0.5 + 4 * size * np.sqrt(channels) * (1 if problem.periodic else 2) + 10 * settings.axisymmetric
     cubes = 1 + settings.draws + (0 if problem.models is None else len(problem.models))
-    filled = not problem.periodic or any(member.gapped for member in plan.listed)
+    filled = not problem.periodic or any(member.gapped for member in checked.listed)
     return (
         4
         + gains * set_up
-        + len(plan.members.good) * cubes * (0.3 + 0.7 * size if filled else 0.05 + 0.1 * size)
+        + len(checked.members.good) * cubes * (0.3 + 0.7 * size if filled else 0.05 + 0.1 * size)
     )
 
 
@@ -143,9 +149,9 @@ def _axis(dim: str, header: xr.Dataset, raw: xr.Dataset, theirs: str | None) -> 
     )
 
 
-def _gaps(plan: Plan) -> Iterator[str]:
-    members = plan.members
-    listed = [plan.listed[index] for index in members.good]
+def _gaps(checked: CheckedInputs) -> Iterator[str]:
+    members = checked.members
+    listed = [checked.listed[index] for index in members.good]
     if gapped := [member for member in listed if member.gapped]:
         data = gapped[0].read(members.sources[gapped[0].index])[np.isfinite(gapped[0].sigma)]
         share = f"{rounded(100 * np.isnan(data).mean())}% of the pixels of {gapped[0].name}"
@@ -153,7 +159,7 @@ def _gaps(plan: Plan) -> Iterator[str]:
     else:
         yield "no gaps (NaN)"
     if (missing := np.isinf([member.sigma for member in listed]).any(axis=0)).any():
-        names = np.array(plan.problem.channels.names)[missing]
+        names = np.array(checked.problem.channels.names)[missing]
         yield f"all gaps in some set, and left out there: {_listed(names)}"
     for index in sorted(members.faults)[:_MOST_LISTED]:
         yield f"unusable: {members.faults[index]}"
@@ -161,22 +167,26 @@ def _gaps(plan: Plan) -> Iterator[str]:
         yield f"unusable: {len(members.faults) - _MOST_LISTED:,} more"
 
 
-def _kernels(plan: Plan, inputs: Inputs) -> Iterator[str]:
-    forward, channels = plan.problem.forward, plan.problem.channels
-    kind = "assumed " * plan.problem.assumed_kernels + ("averaging" if channels.are_maps else "sensitivity")
+def _kernels(checked: CheckedInputs, inputs: Inputs) -> Iterator[str]:
+    forward, channels = checked.problem.forward, checked.problem.channels
+    kind = "assumed " * checked.problem.assumed_kernels + (
+        "averaging" if channels.are_maps else "sensitivity"
+    )
     if inputs.kernels is None:
         yield f"Born kernels of all {len(channels)} channels, made from how the times were measured"
     else:
         with opened(inputs.kernels) as raw:
-            kernels = kernels_or_operator(raw, plan.members.header)
+            kernels = kernels_or_operator(raw, checked.members.header)
             yield f"{kernels.source}: {kind} kernels of all {len(channels)} channels"
             if isinstance(kernels, Kernels):
                 yield _values("kernel", kernels.variable, kernels.factor, kernels.unit)
                 yield from (_axis(d, kernels.header, raw, kernels.dims[d]) for d in ("depth", "y", "x"))
     if channels.are_maps:
-        sums = forward.moments[0].reshape(len(channels), 3, -1) @ forward.basis.uniform
+        sums = forward.moments[0].reshape(len(channels), N_COMPONENTS, -1) @ forward.basis.uniform
         own = np.round(sums[range(len(channels)), channels.component], 3) + 0.0
-        parts = (f"{'xyz'[c]} {span(own[channels.component == c], 3)}" for c in np.unique(channels.component))
+        parts = (
+            f"{COMPONENTS[c]} {span(own[channels.component == c], 3)}" for c in np.unique(channels.component)
+        )
         yield f"integrals: {'; '.join(parts)} (1 is expected, or 0 for z)"
     depth, weight = forward.basis.depth, forward.depth_weight
     reached = depth[(weight >= _REACH * weight.max(axis=1, keepdims=True)).any(axis=0)]
@@ -184,9 +194,9 @@ def _kernels(plan: Plan, inputs: Inputs) -> Iterator[str]:
     yield f"reach: depths of {span(reached, 3)} Mm; the broadest is about {rounded(forward.width)} Mm across"
 
 
-def _noise(plan: Plan, inputs: Inputs) -> Iterator[str]:
-    members, problem = plan.members, plan.problem
-    first, sigma = plan.listed[members.good[0]], np.array([plan.listed[i].sigma for i in members.good])
+def _noise(checked: CheckedInputs, inputs: Inputs) -> Iterator[str]:
+    members, problem = checked.members, checked.problem
+    first, sigma = checked.listed[members.good[0]], np.array([checked.listed[i].sigma for i in members.good])
     yield f"sigma: {span(sigma[np.isfinite(sigma)], 3)} {data_unit(members.header)}"
     data = first.read(members.sources[first.index])
     white = looks_white(data, first.sigma, (problem.window.dy, problem.window.dx))

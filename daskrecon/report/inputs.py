@@ -7,19 +7,20 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from daskrecon.campaign.checks import CheckedInputs, Input, Inputs, check_inputs
 from daskrecon.campaign.members import MapsInput, Members, close_files, find_members, read_member
-from daskrecon.campaign.plan import Input, Inputs, Plan, make_plan
 from daskrecon.errors import InputError
 from daskrecon.io.datasets import opened
 from daskrecon.numerics.arrays import squared
 from daskrecon.numerics.channels import Channels
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.edges.trend import fluctuations
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.prior.rings import ring_means
 from daskrecon.report import drawing
 from daskrecon.report.selection import member_index
 from daskrecon.schema import axes
-from daskrecon.schema.channels import channels_of, data_variable
+from daskrecon.schema.channel_labels import channels_of, data_variable
 from daskrecon.schema.kernels import KERNEL_ATTRIBUTES, SENSITIVITY_ATTRIBUTES, kernels_or_operator
 from daskrecon.schema.measurement import description_of, is_described
 from daskrecon.schema.settings import Settings
@@ -52,7 +53,7 @@ def input_kernel(
     `channel` is as for `input_map`. By default `flow_component` is a map's own, or the one that a travel
     time feels most. In place of `kernels`, give travel times that say how they were measured.
     """
-    if flow_component not in (None, *axes.COMPONENTS):
+    if flow_component not in (None, *COMPONENTS):
         raise InputError("flow_component", f"it is {flow_component!r}", "Choose x, y or z.")
     with opened(kernels) as raw:
         if isinstance(raw, xr.Dataset) and is_described(raw):
@@ -60,9 +61,9 @@ def input_kernel(
             place = _place(channels, channel)
             forward = forward_of(description_of(raw, axes.source_of(raw, "times")))
         else:
-            checked = kernels_or_operator(raw)
-            channels = channels_of(checked.header)
-            place, forward = _place(channels, channel), checked.forward(noisy=True)
+            found = kernels_or_operator(raw)
+            channels = channels_of(found.header)
+            place, forward = _place(channels, channel), found.forward(noisy=True)
     return draw_kernel(ax, forward, channels, place, flow_component)
 
 
@@ -84,7 +85,7 @@ def input_spectrum(
         members = find_members(maps, need_sigma=noise is None)
         index, place = member_index(members.header, member), _place(channels_of(members.header), channel)
         return draw_spectrum(
-            ax, make_plan(members, Inputs(kernels, noise, spectra), Settings()), index, place
+            ax, check_inputs(members, Inputs(kernels, noise, spectra), Settings()), index, place
         )
     finally:
         close_files()
@@ -121,7 +122,7 @@ def draw_kernel(
     basis, ax = forward.basis, drawing.new_axes(ax)
     kernel = forward.kernel(place).transpose(2, 3, 0, 1)  # y, x, flow, depth
     usual = channels.component[place] if channels.are_maps else squared(kernel).sum(axis=(0, 1, 3)).argmax()
-    flow = axes.COMPONENTS.index(flow_component) if flow_component else usual
+    flow = COMPONENTS.index(flow_component) if flow_component else usual
     row = np.abs(kernel[:, :, flow]).max(axis=(1, 2)).argmax()
     attrs = KERNEL_ATTRIBUTES if channels.are_maps else SENSITIVITY_ATTRIBUTES
     grid = axes.coordinates(depth=basis.depth, x=forward.x)
@@ -132,15 +133,15 @@ def draw_kernel(
         ax.axhline(channels.depth[place], color="0.2", linewidth=0.8, linestyle=":")
     # The kernels may lie on fewer pixels than in their file, and then 0 can fall between two.
     aside = [f"y = {forward.y[row]:.2g} Mm"] * bool(abs(forward.y[row]) > 0.9 * axes.spacing(forward.y))
-    drawing.set_title(ax, [channels.names[place], f"from the {axes.COMPONENTS[flow]} flow", *aside])
+    drawing.set_title(ax, [channels.names[place], f"from the {COMPONENTS[flow]} flow", *aside])
     return ax
 
 
-def draw_spectrum(ax: Axes | None, plan: Plan, index: int, place: int) -> Axes:
-    member, ax = plan.listed[index], drawing.new_axes(ax)
-    problem, window = member.within(plan.problem), plan.problem.window
+def draw_spectrum(ax: Axes | None, checked: CheckedInputs, index: int, place: int) -> Axes:
+    member, ax = checked.listed[index], drawing.new_axes(ax)
+    problem, window = member.within(checked.problem), checked.problem.window
     assert problem.noise is not None
-    modes, data = window.modes(), _read(plan.members, index, place)
+    modes, data = window.modes(), _read(checked.members, index, place)
     spectrum = fluctuations(data[None], np.zeros(1), window, problem.periodic)[0][0, modes.index]
     noise = replace(problem.noise, sigma=member.sigma)
     expected = np.concatenate([noise.power(some)[:, place] for some in modes.pieces()])

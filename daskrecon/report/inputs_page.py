@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from daskrecon.campaign.plan import Plan
+from daskrecon.campaign.checks import CheckedInputs
 from daskrecon.io.datasets import PathLike, opened
 from daskrecon.io.save import drafting
 from daskrecon.report import contents, inputs, waves
@@ -16,28 +16,33 @@ _MARGINS = {"left": 0.05, "right": 0.99, "bottom": 0.16, "top": 0.9, "wspace": 0
 
 
 def write_inputs_page(
-    plan: Plan, findings: dict[str, list[str]], warnings: list[str], path: PathLike, *, overwrite: bool
+    checked: CheckedInputs,
+    findings: dict[str, list[str]],
+    warnings: list[str],
+    path: PathLike,
+    *,
+    overwrite: bool,
 ) -> None:
     """The pictures show the first member, in channels that are spread evenly."""
-    channels, first = plan.problem.channels, plan.members.good[0]
+    channels, first = checked.problem.channels, checked.members.good[0]
     pictures = {}
     for place in contents.evenly(range(len(channels)), _MOST_CHANNELS):
         figure = Figure(figsize=(13, 3.3))
         left, middle, right = figure.subplots(1, 3, gridspec_kw=_MARGINS)
-        inputs.draw_map(left, plan.members, first, place)
-        inputs.draw_kernel(middle, plan.problem.forward, channels, place)
-        inputs.draw_spectrum(right, plan, first, place)
+        inputs.draw_map(left, checked.members, first, place)
+        inputs.draw_kernel(middle, checked.problem.forward, channels, place)
+        inputs.draw_spectrum(right, checked, first, place)
         pictures[channels.names[place]] = png(figure)
     facts = {"findings": findings, "warnings": warnings, "pictures": pictures, "channel_count": len(channels)}
-    facts["waves"] = _wave_pictures(plan) if is_described(plan.members.header) else []
-    page = render("inputs.html", title=plan.members.names[first], clipped=contents.clipped, **facts)
+    facts["waves"] = _wave_pictures(checked) if is_described(checked.members.header) else []
+    page = render("inputs.html", title=checked.members.names[first], clipped=contents.clipped, **facts)
     with drafting(path, overwrite=overwrite) as draft:
         draft.write_text(page, encoding="utf-8")
 
 
-def _wave_pictures(plan: Plan) -> list[str]:
+def _wave_pictures(checked: CheckedInputs) -> list[str]:
     """The spectrum beside the planted flow, and then a time-distance diagram for each filter."""
-    members = plan.members
+    members = checked.members
     file, names = (
         members.sources[members.good[0]],
         list(description_of(members.header, "").measurement.filters),

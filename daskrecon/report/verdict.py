@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskrecon.numerics.axisymmetric.numbers import NAMES
+from daskrecon.numerics.axisymmetric.figures import NAMES
 from daskrecon.report import contents
 from daskrecon.report.selection import runs
 

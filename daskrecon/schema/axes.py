@@ -13,7 +13,6 @@ from daskrecon.schema import limits
 from daskrecon.schema.decoding import decoded, standard_attributes
 from daskrecon.schema.units import LENGTH, SPEED, WAVENUMBER, unit_factor, unit_text
 
-COMPONENTS = ("x", "y", "z")
 DEPTH_TOLERANCE = 1e-3  # Mm; wide enough for single precision, far below any kernel's thickness
 DEPTH_NAMES = ("depth", "z", "height")
 _HIGHEST = 0.6  # Mm; the waves are observed in the photosphere, below this height

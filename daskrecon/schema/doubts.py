@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from daskrecon.errors import InputError
 from daskrecon.numerics.axisymmetric.cell import Cell
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.doubts import FATAL, FEW_PERCENT, Doubt, Evidence
 from daskrecon.numerics.inversion import Inversion
 from daskrecon.numerics.resolution import Record
@@ -28,12 +29,12 @@ def describe(doubts: Evidence, inversion: Inversion, record: Record) -> dict[Dou
 
 
 def _nowhere_reliable(record: Record) -> list[str]:
-    return np.array(list("xyz"))[record["recovered"] & ~record["reliable"].any(axis=1)].tolist()
+    return np.array(COMPONENTS)[record["recovered"] & ~record["reliable"].any(axis=1)].tolist()
 
 
 def _message(doubt: Doubt, doubts: Evidence, inversion: Inversion, record: Record) -> str:
     problem, figures = inversion.problem, doubts[doubt]
-    data, learns = "maps" if problem.channels.are_maps else "travel times", problem.method.uses_prior
+    data, learns = "maps" if problem.channels.are_maps else "travel times", inversion.method.uses_prior
     match doubt:
         case Doubt.unreliable_depths if sum(doubts) & FATAL:
             return "No depth of the cube is reliable."
@@ -43,7 +44,7 @@ def _message(doubt: Doubt, doubts: Evidence, inversion: Inversion, record: Recor
                 "do not resolve these depths, or the flow there is lost in its error."
             )
         case Doubt.unrecovered_component:
-            lost = " and ".join(np.array(list("xyz"))[~record["recovered"]])
+            lost = " and ".join(np.array(COMPONENTS)[~record["recovered"]])
             return (
                 f"The {data}, or those that the prior was fitted to, say nothing about the {lost} flow: "
                 "its values in the cube are not a measurement."

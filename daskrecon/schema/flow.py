@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.errors import InputError
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.schema import axes, marks
 from daskrecon.schema.map_layout import IS_CUBE
 from daskrecon.schema.maps import is_periodic, standard_maps
@@ -18,7 +19,11 @@ def standard_flow(data: xr.Dataset) -> xr.Dataset:
     periodic = is_periodic(raw, source) if "periodic" in raw.attrs else 1
     raw.attrs = {"periodic": periodic, IS_CUBE: 1}
     layers = standard_maps(raw, need_sigma=False)
-    if "member" in layers.dims or layers.sizes["component"] < 3 or layers.sizes["target_depth"] < 2:
+    if (
+        "member" in layers.dims
+        or layers.sizes["component"] < N_COMPONENTS
+        or layers.sizes["target_depth"] < 2
+    ):
         raise InputError(
             source,
             "it is not one cube of a vector flow",

@@ -11,7 +11,7 @@ import xarray as xr
 
 from daskrecon.errors import InputError, notify
 from daskrecon.schema import axes, measurement
-from daskrecon.schema.channels import label_dims
+from daskrecon.schema.channel_labels import label_dims
 from daskrecon.schema.stamp import writable
 
 

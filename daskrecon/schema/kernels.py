@@ -8,10 +8,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskrecon.errors import InputError, notify
+from daskrecon.numerics.components import COMPONENTS, N_COMPONENTS
 from daskrecon.numerics.depth_basis import thickness_of
 from daskrecon.numerics.forward import Forward
 from daskrecon.schema import axes, layers, limits
-from daskrecon.schema.channels import (
+from daskrecon.schema.channel_labels import (
     MAP_LABELS,
     TIME_LABELS,
     channels_of,
@@ -73,7 +74,10 @@ class Kernels:
         for axis, dim in enumerate(FLOW_DIMS[1:], -3):
             if not np.array_equal(self.order[dim], np.arange(values.shape[axis])):
                 values = values.take(self.order[dim], axis)
-        channels, kernel = channels_of(self.header), np.zeros((3, *values.shape[-3:]), values.dtype)
+        channels, kernel = (
+            channels_of(self.header),
+            np.zeros((N_COMPONENTS, *values.shape[-3:]), values.dtype),
+        )
         kernel[self.flow_components or channels.component[channel]] = values
         peak, which = max(kernel.max(), -kernel.min()), f"the kernel of {channels.names[channel]}"
         if not peak < 1e30:
@@ -145,7 +149,7 @@ def inspect_kernels(data: xr.Dataset, header: xr.Dataset | None = None) -> Kerne
 
     flow = None
     if "flow_component" in dims:
-        flow = [axes.COMPONENTS.index(c) for c in axes.components(raw, dims["flow_component"], source)]
+        flow = [COMPONENTS.index(c) for c in axes.components(raw, dims["flow_component"], source)]
     else:
         notify(f"{source}: kernel has no flow_component; assuming no cross-talk.")
     unit = _attributes(labels)["units"]
@@ -155,7 +159,7 @@ def inspect_kernels(data: xr.Dataset, header: xr.Dataset | None = None) -> Kerne
         source,
         xr.Dataset(
             {} if bounds is None else {layers.NAME: (("depth", "side"), bounds[order["depth"]])},
-            coords=axes.coordinates(**values, flow_component=axes.COMPONENTS),
+            coords=axes.coordinates(**values, flow_component=COMPONENTS),
             attrs={**stamp("kernels"), "assumed_kernels": int(assumed)},
         ),
         variable.isel({d: 0 for d in variable.dims if d not in dims.values()}),

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from daskrecon.errors import InputError, notify
 from daskrecon.schema import axes, marks, sphere
 from daskrecon.schema.box import is_periodic, one_period
-from daskrecon.schema.channels import data_variable, label_dims, read_labels
+from daskrecon.schema.channel_labels import data_variable, label_dims, read_labels
 from daskrecon.schema.map_layout import (
     MAP_DIMS,
     MapsLayout,

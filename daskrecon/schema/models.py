@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import ratio, resampling
-from daskrecon.numerics.comparison import observe
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid
+from daskrecon.numerics.model_misfit import observe
 from daskrecon.schema import axes
-from daskrecon.schema.channels import window_of
+from daskrecon.schema.channel_labels import window_of
 from daskrecon.schema.flow import standard_flow
 
 _DIED_OUT = 0.05  # of a model's peak
@@ -53,7 +54,7 @@ def standard_models(data: xr.Dataset, header: xr.Dataset, forward: Forward, box:
 
 
 def _in_depth(velocity: NDArray[Any], depths: NDArray[Any], forward: Forward, source: str) -> NDArray[Any]:
-    """The coefficients (3 · rank, y, x). Past an end where it has died out, the flow is zero."""
+    """The coefficients (component · rank, y, x). Past an end where it has died out, the flow is zero."""
     basis, peak = forward.basis, np.abs(velocity).max()
     weight, matrix = forward.depth_weight * basis.thickness, resampling(depths, basis.depth)
     for end, beyond in ((0, basis.depth < depths[0] - 1e-3), (-1, basis.depth > depths[-1] + 1e-3)):
@@ -67,7 +68,9 @@ def _in_depth(velocity: NDArray[Any], depths: NDArray[Any], forward: Forward, so
                 "kernel lies beyond",
                 f"Extend it to {basis.depth[end]:g} Mm, or until it has died out.",
             )
-    return (basis.analysis @ matrix @ velocity.reshape(3, depths.size, -1)).reshape(-1, *velocity.shape[2:])
+    return (basis.analysis @ matrix @ velocity.reshape(N_COMPONENTS, depths.size, -1)).reshape(
+        -1, *velocity.shape[2:]
+    )
 
 
 def _in_box(

@@ -13,7 +13,7 @@ from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.full import FullNoise
 from daskrecon.numerics.noise.lags import from_lags, to_lags
 from daskrecon.schema import axes
-from daskrecon.schema.channels import (
+from daskrecon.schema.channel_labels import (
     channels_of,
     data_unit,
     label_dims,

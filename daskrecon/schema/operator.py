@@ -7,23 +7,24 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.errors import InputError, notify
+from daskrecon.numerics.components import COMPONENTS, N_COMPONENTS
 from daskrecon.numerics.depth_basis import DepthBasis
 from daskrecon.numerics.forward import Forward
 from daskrecon.schema import axes
-from daskrecon.schema.channels import label_dims, label_shape, match_labels, read_labels, real_values
+from daskrecon.schema.channel_labels import label_dims, label_shape, match_labels, read_labels, real_values
 from daskrecon.schema.layers import depth_bounds, read_bounds
 from daskrecon.schema.stamp import check_stamp, repeat_warnings, stamp
 
 KIND = "operator"
 
 
-def operator_dataset(forward: Forward, header: xr.Dataset, assumed: bool, warnings: list[str]) -> xr.Dataset:
+def operator_dataset(
+    forward: Forward, header: xr.Dataset, assumed: bool, warnings: tuple[str, ...]
+) -> xr.Dataset:
     """`warnings` are those about the kernels, which whoever reads the operator is given again."""
     labels = label_dims(header)
-    weights = forward.weights.reshape(forward.y.size, forward.x.size, *label_shape(header), 3, -1)
-    coords = axes.coordinates(
-        y=forward.y, x=forward.x, flow_component=axes.COMPONENTS, depth=forward.basis.depth
-    )
+    weights = forward.weights.reshape(forward.y.size, forward.x.size, *label_shape(header), N_COMPONENTS, -1)
+    coords = axes.coordinates(y=forward.y, x=forward.x, flow_component=COMPONENTS, depth=forward.basis.depth)
     variables = {
         "weight": (
             ("y", "x", *labels, "flow_component", "coefficient"),

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.errors import InputError
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.covariance import Prior
 from daskrecon.numerics.prior.shapes import PARTS, Shapes
@@ -55,7 +56,7 @@ def prior_dataset(prior: Prior) -> xr.Dataset:
         k=prior.k,
         depth=shapes.depth,
         other_depth=shapes.depth,
-        component=axes.COMPONENTS,
+        component=COMPONENTS,
         part=PARTS[:parts],
         direction=("along", "across", "vertical"),
     )

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.numerics.doubts import Doubt
-from daskrecon.schema.channels import data_unit, label_dims
+from daskrecon.schema.channel_labels import data_unit, label_dims
 from daskrecon.schema.units import LENGTH, SPEED, WAVENUMBER
 
 CUBE_DIMS = ("component", "depth", "y", "x")
@@ -59,7 +59,7 @@ def large_variables(header: xr.Dataset, *, posterior: bool, draws: bool, residua
     return specs
 
 
-def small_variables(header: xr.Dataset, *, posterior: bool) -> dict[str, Spec]:
+def small_variables(header: xr.Dataset, *, error: bool) -> dict[str, Spec]:
     """The variables of a member's record."""
     flags = {
         "flag_masks": np.array(list(Doubt), np.int32),
@@ -103,7 +103,7 @@ def small_variables(header: xr.Dataset, *, posterior: bool) -> dict[str, Spec]:
         "iterations": Spec((), np.int32, {"units": "1", "long_name": "iterations of the fill"}),
         "doubts": Spec((), np.int32, {"long_name": "reasons to doubt the cube", **flags}),
     }
-    if posterior:
+    if error:
         specs["error"] = _number(_BY_DEPTH, SPEED, "expected RMS distance from the true flow, up to k_max")
         specs["k_max"] = Spec(
             (), np.float64, {"units": WAVENUMBER, "long_name": "highest wavenumber recovered"}

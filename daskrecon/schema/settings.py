@@ -30,6 +30,7 @@ class Settings:
     axisymmetric: bool = False
     kernel_error: float | None = None
     compress: float = 0.0
+    exact_gains: bool = False
     parameters: dict[str, Any] = field(default_factory=dict)  # the method's own options
 
     @classmethod

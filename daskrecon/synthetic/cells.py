@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes
 from daskrecon.schema.stamp import stamp
 
@@ -105,6 +106,6 @@ def planted_flow(
             "velocity": (("component", "depth", "y", "x"), velocity, axes.VELOCITY),
             "density": ("depth", cells[0].density(depths), {"units": "1", "long_name": "relative density"}),
         },
-        axes.coordinates(component=list(axes.COMPONENTS), depth=depths, y=y, x=x),
+        axes.coordinates(component=list(COMPONENTS), depth=depths, y=y, x=x),
         {**stamp("flow"), "periodic": 1},
     )

@@ -6,10 +6,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskrecon.errors import InputError
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes, limits
 from daskrecon.schema.result import CUBE_DIMS
 from daskrecon.schema.stamp import stamp
-from daskrecon.synthetic.kernels import PAPER_DEPTHS
+from daskrecon.synthetic.gaussian_kernels import PAPER_DEPTHS
 
 _TOP = -1.0  # Mm; no mass crosses it
 _DENSITY_ORIGIN = 1.5  # Mm above depth 0, where the polytrope's density would vanish
@@ -73,7 +74,7 @@ def synthetic_flow(
             "density": ("depth", density, {"units": "1", "long_name": "density, over that at depth 0"}),
         },
         axes.coordinates(
-            component=axes.COMPONENTS,
+            component=COMPONENTS,
             depth=depths,
             y=pixel * np.arange(size[0]),
             x=pixel * np.arange(size[1]),

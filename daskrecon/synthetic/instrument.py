@@ -12,16 +12,17 @@ import scipy.fft
 import xarray as xr
 from scipy.special import jv
 
-from daskrecon.campaign.remapping import invert_to_maps
+from daskrecon.campaign.invert import invert_to_maps
 from daskrecon.errors import DataWarning, InputError
 from daskrecon.numerics.arrays import Array, adjoint, centred
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.noise.full import FullNoise, unit_table
 from daskrecon.schema import axes, limits
 from daskrecon.schema.kernels import FLOW_DIMS, SENSITIVITY_ATTRIBUTES
 from daskrecon.schema.noise import covariance_variable
 from daskrecon.schema.stamp import stamp
-from daskrecon.synthetic.kernels import PAPER_TARGET_DEPTHS
+from daskrecon.synthetic.gaussian_kernels import PAPER_TARGET_DEPTHS
 
 _RIDGES = {"f": (0.9, 2.6), "p1": (2.6, 3.0), "p2": (5.2, 3.6)}  # the depth that each feels, and its blur, Mm
 _RADII = (6.0, 11.0, 18.0)  # Mm
@@ -62,7 +63,7 @@ def synthetic_instrument(
     ]
     coords = axes.coordinates(
         channel=labels,
-        flow_component=axes.COMPONENTS,
+        flow_component=COMPONENTS,
         depth=_DEPTHS,
         y=pixel * centred(grid.ny),
         x=pixel * centred(grid.nx),

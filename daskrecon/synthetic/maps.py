@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from daskrecon.campaign.plan import Input
+from daskrecon.campaign.checks import Input
 from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import opened, read_small
 from daskrecon.io.tables import read_spectra_table
@@ -14,7 +14,7 @@ from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.separable import SeparableNoise
 from daskrecon.schema import axes
-from daskrecon.schema.channels import data_variable, label_dims, label_shape, window_of
+from daskrecon.schema.channel_labels import data_variable, label_dims, label_shape, window_of
 from daskrecon.schema.flow import standard_flow
 from daskrecon.schema.kernels import kernels_or_operator
 from daskrecon.schema.noise import has_covariance, standard_noise

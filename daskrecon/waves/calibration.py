@@ -6,7 +6,7 @@ import numpy as np
 
 from daskrecon.errors import notify
 from daskrecon.numerics.arrays import Array, ratio
-from daskrecon.numerics.waves.kernels import uniform_response
+from daskrecon.numerics.waves.born_kernels import uniform_response
 from daskrecon.numerics.waves.measurement import Measurement
 from daskrecon.numerics.waves.noise_level import model_variances, noise_rms
 from daskrecon.numerics.waves.ridge_fit import fitted

@@ -13,7 +13,7 @@ from daskrecon.cluster.execution import stream
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.noise.full import FullNoise
-from daskrecon.numerics.waves import kernels, noise
+from daskrecon.numerics.waves import born_kernels, noise
 from daskrecon.numerics.waves.measurement import Measurement
 from daskrecon.schema.measurement import Description
 
@@ -25,14 +25,14 @@ def as_tasks(calls: Iterable[Callable[[], Any]], name: str) -> list[Any]:
 
 def kernel_tables(measurement: Measurement, k: Array) -> tuple[Array, Array]:
     """The tables of all annuli on the flow's wavenumbers `k`, and their depths."""
-    depth = kernels.kernel_depths(measurement)
-    calls = (partial(kernels.kernel_tables, measurement, name, depth, k) for name in measurement.filters)
+    depth = born_kernels.kernel_depths(measurement)
+    calls = (partial(born_kernels.kernel_tables, measurement, name, depth, k) for name in measurement.filters)
     return np.concatenate(as_tasks(calls, "kernels")), depth
 
 
 def forward_of(description: Description) -> Forward:
     measurement = description.measurement
-    forward = kernels.factored(measurement, *kernel_tables(measurement, measurement.flow_k))
+    forward = born_kernels.factored(measurement, *kernel_tables(measurement, measurement.flow_k))
     return replace(forward, weights=forward.weights.take(description.channels, axis=2))
 
 

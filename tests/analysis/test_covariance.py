@@ -10,7 +10,7 @@ from daskrecon.analysis.labels import out_in, pairs_of
 from daskrecon.numerics.cells import scatter
 from daskrecon.numerics.cells.stacking import Mean
 from daskrecon.numerics.edges.trend import fluctuations
-from daskrecon.schema.channels import channels_of, window_of
+from daskrecon.schema.channel_labels import channels_of, window_of
 from daskrecon.schema.noise import standard_noise
 from daskrecon.synthetic.cells import Cell, planted_flow, scattered_centres
 from tests.analysis.planted import listing, noise_maps

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import daskrecon
-from daskrecon.cli.main import COMMANDS, command_parsers, main
+from daskrecon.cli.main import COMMANDS, command_parsers, main, vocabulary
 from daskrecon.cli.wording import WORD, in_flags
 from daskrecon.cluster.connect import connect
 
@@ -58,12 +58,14 @@ def test_each_marked_word_exists_in_both_interfaces():
     assert len(words) > 100
     for word in words:
         assert word[2] in (daskrecon.__all__ if word[1] else keywords), word[0]
-        assert "`" not in in_flags(word[0]), word[0]
+        assert "`" not in in_flags(word[0], vocabulary), word[0]
 
 
 def test_values_are_translated_and_the_users_backticks_are_not():
     text = "`a`.nc: `layers='1:8'`, `draws=32`, `keep_going=True` or `daskrecon.estimate_spectra`"
-    assert in_flags(text) == "`a`.nc: --layers 1:8, --draws 32, --keep-going or 'daskrecon spectra'"
+    assert (
+        in_flags(text, vocabulary) == "`a`.nc: --layers 1:8, --draws 32, --keep-going or 'daskrecon spectra'"
+    )
 
 
 def test_one_refusal_in_both_interfaces(tmp_path, capsys):

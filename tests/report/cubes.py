@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 import daskrecon
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes
 from daskrecon.schema.result import CUBE_DIMS, small_variables
 from daskrecon.schema.stamp import stamp
@@ -19,7 +20,7 @@ CELL = Cell()
 def made_result(names=None, *, size=(21, 25), depth=DEPTH):
     """Member n is n + 1 times an analytic cell. The x flow is unreliable at the last two depths."""
     y, x = (1.4 * (np.arange(n) - n // 2) for n in size)
-    three = dict.fromkeys(("component", "flow_component", "map_component"), axes.COMPONENTS)
+    three = dict.fromkeys(("component", "flow_component", "map_component"), COMPONENTS)
     grid = axes.coordinates(**three, depth=depth, flow_depth=depth, target_depth=[1.0, 4.5], y=y, x=x)
     result = xr.Dataset(
         coords=grid, attrs={**stamp("result"), "method": "optimal", "warnings": json.dumps([])}

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import daskrecon
 from daskrecon.io.solar_model import observed_waves, read_solar_model
 from daskrecon.numerics.waves.modes import MILLIHERTZ
-from daskrecon.schema.channels import window_of
+from daskrecon.schema.channel_labels import window_of
 from daskrecon.schema.measurement import description_of
 from daskrecon.synthetic.doppler import doppler_of
 from daskrecon.waves.sensitivity import noise_of

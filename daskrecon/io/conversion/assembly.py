@@ -15,11 +15,12 @@ from daskrecon.io.conversion.placing import Geometry
 from daskrecon.io.conversion.selection import Part
 from daskrecon.io.formats.stored import Stored
 from daskrecon.io.layer_tables import Numbers, in_megametres, is_table, read_channel_sigma, read_sigma
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.depth_basis import thickness_of
 from daskrecon.schema import axes as schema
 from daskrecon.schema import limits, marks, sphere
 from daskrecon.schema.box import one_period
-from daskrecon.schema.channels import data_variable, label_dims
+from daskrecon.schema.channel_labels import data_variable, label_dims
 from daskrecon.schema.kernels import KERNEL_ATTRIBUTES, SENSITIVITY_ATTRIBUTES
 from daskrecon.schema.layers import layer_variables
 from daskrecon.schema.map_layout import points_down
@@ -136,7 +137,7 @@ def build_kernels(pieces: list[Piece], kind: str) -> xr.Dataset:
     source = pieces[0].part
     pieces = [single for piece in pieces for single in _with_flow_component(piece)]
     joint = layering.joint_coordinates(pieces, list(placing.ALIASES[kind]))
-    joint["flow_component"] = np.array(schema.COMPONENTS)
+    joint["flow_component"] = np.array(COMPONENTS)
     count = int(np.prod([values.size for values in joint.values()], dtype=float))
     limits.check_size(count, limits.MAX_KERNEL_VALUES, "kernel values", source)
     kernel = layering.gather(pieces, joint)

@@ -17,7 +17,7 @@ from daskrecon.io.conversion.layering import Piece, axis_labels
 from daskrecon.io.conversion.placing import Geometry, stored_coordinate
 from daskrecon.io.conversion.selection import FLOW
 from daskrecon.io.formats.stored import Contents, Stored
-from daskrecon.schema.channels import read_labels
+from daskrecon.schema.channel_labels import read_labels
 from daskrecon.schema.stamp import writable
 
 _SUFFIXES = re.compile(r"(\.[a-z][a-z0-9]{1,5})?(\.(gz|bz2|xz|zip))?$", re.I)

@@ -15,6 +15,7 @@ from daskrecon.io.conversion import ordering
 from daskrecon.io.conversion.placing import Geometry, stored_coordinate, stored_depths
 from daskrecon.io.conversion.selection import Part
 from daskrecon.io.layer_tables import in_megametres
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes, limits
 from daskrecon.schema.map_layout import float_type
 
@@ -97,7 +98,7 @@ def axis_labels(piece: Piece, dim: str, given: list[str] | None, geometry: Geome
         and (not given or dim != "component")
     ):
         notify(f"{piece.part}: assuming that {dim} runs x, y, z, with z positive upward.")
-        return list(axes.COMPONENTS)
+        return list(COMPONENTS)
     raise InputError(
         piece.part,
         f"nothing says which {dim.replace('_', ' ')}{'s' * (piece.length(dim) > 1)} it holds",

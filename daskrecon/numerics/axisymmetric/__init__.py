@@ -3,5 +3,5 @@
 A stationary prior spreads a cell's power over the whole box, and so understates the error inside it.
 Here the flow is a sum of a few radial modes (`radial.py`), each with a profile in depth. All wavevectors
 of a ring then measure the same numbers, which `posterior.py` estimates. `cell.py` turns them into a cube
-with its errors, and `numbers.py` into the figures that a paper quotes.
+with its errors, and `figures.py` into the figures that a paper quotes.
 """

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, matvec, ratio, resampling, squared
-from daskrecon.numerics.axisymmetric import numbers, posterior
+from daskrecon.numerics.axisymmetric import figures, posterior
 from daskrecon.numerics.axisymmetric.radial import RadialModes
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.cube import Cube
 from daskrecon.numerics.edges.box import near_edges
 from daskrecon.numerics.edges.fill import Convergence, Filler
@@ -143,7 +144,7 @@ class Cell:
         radius = np.hypot(self.y, self.x)
         fine = np.linspace(0, radius.max(), 2 * sum(radius.shape))
         on_pixels = self._variances(fine)[0] @ resampling(fine, radius.ravel(), degree=1).T.astype(np.float32)
-        radial, swirl, upward = on_pixels.reshape(3, -1, *radius.shape)
+        radial, swirl, upward = on_pixels.reshape(N_COMPONENTS, -1, *radius.shape)
         along_x = ratio(self.x**2, radius**2, 0.5)
         return np.sqrt(
             [swirl + along_x * (radial - swirl), radial + along_x * (swirl - radial), upward],
@@ -172,7 +173,7 @@ class Cell:
             return np.sqrt([(radial + swirl) / 2, (radial + swirl) / 2, upward])
 
         signal, error = by_component(flows**2, inside), by_component(variances, inside)
-        recovered = (self.posterior.explained.reshape(len(self.mean), 3, -1) != 0).any(axis=(0, 2))
+        recovered = (self.posterior.explained.reshape(len(self.mean), N_COMPONENTS, -1) != 0).any(axis=(0, 2))
         recovered = np.array([recovered[0], recovered[0], recovered[2]])
         chi_square = np.full(present.size, np.nan)
         chi_square[present] = np.nanmean(residual[present] ** 2, axis=(1, 2)) / noise.rms[present] ** 2
@@ -268,7 +269,10 @@ class Cell:
     def _fitted(self, amplitudes: Array) -> Array:
         """A x as (mode, channel), scaled like `spectra`."""
         basis = self.problem.forward.basis
-        seen = amplitudes.reshape(len(amplitudes), 3, -1) @ (basis.analysis @ self._to_depths(basis.depth)).T
+        seen = (
+            amplitudes.reshape(len(amplitudes), N_COMPONENTS, -1)
+            @ (basis.analysis @ self._to_depths(basis.depth)).T
+        )
         return matvec(
             self.transfer, self.posterior.radial.spectra(self.modes.k) @ seen.reshape(len(seen), -1)
         )
@@ -282,7 +286,7 @@ class Cell:
 
     def _profiles(self, amplitudes: Array, depths: Array, radii: Array) -> Array:
         """(..., 3, depth, radius): radial, tangential and upward flow of (..., j, part · node)."""
-        at_depths = amplitudes.reshape(*amplitudes.shape[:-1], 3, -1) @ self._to_depths(depths).T
+        at_depths = amplitudes.reshape(*amplitudes.shape[:-1], N_COMPONENTS, -1) @ self._to_depths(depths).T
         return np.moveaxis(at_depths, -3, -1) @ self._radial(radii).swapaxes(1, 2)
 
     def _variances(self, radii: Array) -> tuple[Array, Array]:
@@ -291,10 +295,14 @@ class Cell:
         count, nodes = len(self.mean), to_depths.shape[1]
 
         def squares(factor: Array) -> Array:
-            rows = (to_depths @ factor.reshape(count, 3, nodes, -1)).transpose(1, 2, 0, 3)  # (3, depth, j, m)
+            rows = (to_depths @ factor.reshape(count, N_COMPONENTS, nodes, -1)).transpose(
+                1, 2, 0, 3
+            )  # (3, depth, j, m)
             return ((radial[:, None] @ (rows @ rows.swapaxes(2, 3))) * radial[:, None]).sum(axis=3)
 
-        blocks = np.einsum("jpdpe->pjde", found.prior.reshape(count, 3, nodes, 3, nodes))
+        blocks = np.einsum(
+            "jpdpe->pjde", found.prior.reshape(count, N_COMPONENTS, nodes, N_COMPONENTS, nodes)
+        )
         prior = ((to_depths @ blocks) * to_depths).sum(axis=3).swapaxes(1, 2) @ radial.swapaxes(1, 2) ** 2
         # The weights allow for more than the noise, which is only this share of each number d.
         f = found.radial.spectra(self.modes.k) ** 2
@@ -310,10 +318,10 @@ class Cell:
         cos, sin = horizontal * ratio(self.x, radius), horizontal * ratio(self.y, radius)
         fields = np.array([[cos, -sin], [sin, cos], [upward, 0 * upward]], np.float32)
         along, across, lift = (
-            amplitudes.reshape(len(amplitudes), 3, -1) @ self._to_depths(self.problem.depths).T
+            amplitudes.reshape(len(amplitudes), N_COMPONENTS, -1) @ self._to_depths(self.problem.depths).T
         ).transpose(1, 2, 0)
         profiles = np.array([np.hstack(pair) for pair in ((along, across), (along, across), (lift, lift))])
-        return Cube(profiles, fields.reshape(3, -1, *radius.shape))
+        return Cube(profiles, fields.reshape(N_COMPONENTS, -1, *radius.shape))
 
     def asymmetry(self) -> float:
         """The share of the data's power above the noise that differs around the rings, and so is no cell."""
@@ -354,12 +362,12 @@ class Cell:
         depths = np.linspace(max(basis.depth[0], min(0, basis.depth[-1] - 1)), basis.depth[-1], 400)
         depths = depths[: np.flatnonzero(covered(self.inversion, depths)).max(initial=2) + 1]
         draws = self.mean + self.posterior.deviations(self._generator(4, member), _DRAWS_FOR_NUMBERS)
-        at_depths = draws.reshape(*draws.shape[:2], 3, -1)[:, :, ::2].astype(np.float32) @ self._to_depths(
-            depths
-        ).T.astype(np.float32)
+        at_depths = draws.reshape(*draws.shape[:2], N_COMPONENTS, -1)[:, :, ::2].astype(
+            np.float32
+        ) @ self._to_depths(depths).T.astype(np.float32)
         radial = self._radial(self.radii).astype(np.float32)
         outflows = at_depths[:, :, 0].swapaxes(1, 2) @ radial[0].T
-        return numbers.intervals(
+        return figures.intervals(
             outflows, at_depths[:, :, 1].swapaxes(1, 2) @ radial[2, 0], depths, self.radii
         )
 

@@ -5,7 +5,7 @@ which `Evidence` boils down to ``d = R a + e`` with a few hundred numbers d and 
 a_j is a sum of the usual shapes in depth, with weights that vary smoothly with the mode's wavenumber.
 
 In the einsums k is a wavevector, j a radial mode, b a band of them, h a shape, m one of the numbers d, and
-s and t the 3 · rank coefficients that the kernels see.
+s and t the component · rank coefficients that the kernels see.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ import scipy.linalg
 
 from daskrecon.numerics.arrays import Array, adjoint, ratio, resampling
 from daskrecon.numerics.axisymmetric.radial import RadialModes
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.prior.weights import candidates_of
 from daskrecon.numerics.problem import Problem
@@ -29,7 +30,7 @@ _UNSEEN = 1e-3  # signal over noise, in power, under which a combination of the 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Whitened A (k, channel, 3 · rank) on the parts, and whitened data (k, channel) about the centre."""
+    """Whitened A (k, channel, part · rank), and whitened data (k, channel) about the centre."""
 
     modes: Modes
     transfer: Array
@@ -133,12 +134,12 @@ def fit(problem: Problem, evidence: Evidence, radial: RadialModes) -> Posterior:
     likelihood = (data @ data - misfit @ misfit) / 2 - np.log(np.diag(root)).sum()
 
     basis, nodes = problem.forward.basis, shapes.depth.size
-    embeddings = shapes.embeddings.reshape(-1, 3 * nodes, nodes)
+    embeddings = shapes.embeddings.reshape(-1, N_COMPONENTS * nodes, nodes)
     by_part = np.tensordot(
         (bands.T @ weights).reshape(radial.k.size, len(embeddings), -1), shapes.covariance, 1
     )
     prior = (embeddings @ by_part @ embeddings.swapaxes(1, 2)).sum(axis=1)
-    projection = np.kron(np.eye(3), basis.analysis @ resampling(shapes.depth, basis.depth))
+    projection = np.kron(np.eye(N_COMPONENTS), basis.analysis @ resampling(shapes.depth, basis.depth))
     return Posterior(radial, prior, design @ projection, reduction, float(likelihood))
 
 

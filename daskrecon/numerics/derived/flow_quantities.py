@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, ratio
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.derived.derivatives import circle_means, finite_difference, horizontal_derivative
 
 _METRES = 1e6  # in a Mm
-X, Y, Z = range(3)
+X, Y, Z = map(COMPONENTS.index, "xyz")
 
 
 @dataclass(frozen=True)

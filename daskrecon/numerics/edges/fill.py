@@ -20,7 +20,7 @@ from daskrecon.numerics.edges.gap_solver import GapSolver, near_couplings
 from daskrecon.numerics.edges.inverse_covariance import InverseCovariance
 from daskrecon.numerics.edges.margin_solver import Margin, departure_lags
 from daskrecon.numerics.edges.margin_transform import MarginTransform
-from daskrecon.numerics.methods.optimal import Optimal
+from daskrecon.numerics.prior.data_covariance import DataCovariance
 
 MAX_ITERATIONS = 1000
 _TOLERANCE = 1e-4  # squared error of the solve, over the variance that the unknowns have anyway
@@ -40,9 +40,9 @@ class Share:
     lags: dict[int, Array]
 
     @classmethod
-    def of(cls, method: Optimal, which: slice = slice(None)) -> "Share":
-        inverse = InverseCovariance(method, which)
-        return cls(inverse, departure_lags(inverse, method.problem.window.shape))
+    def of(cls, covariance: DataCovariance, which: slice = slice(None)) -> "Share":
+        inverse = InverseCovariance(covariance, which)
+        return cls(inverse, departure_lags(inverse, covariance.problem.window.shape))
 
     @property
     def nbytes(self) -> int:
@@ -67,12 +67,9 @@ class Filler:
     def couplings(self) -> Array:
         return near_couplings(self.inverse)
 
-    def __call__(self, maps: Array, level: float = 1.0) -> tuple[Array, Convergence]:
-        """The whole box for `maps` (map, y, x), in which NaN is a gap.
-
-        Their noise is `level` times the filler's own, whose preconditioner serves for levels near 1.
-        """
-        inverse, (ny, nx) = self.inverse if level == 1 else self.inverse.at_level(level), self.window
+    def __call__(self, maps: Array) -> tuple[Array, Convergence]:
+        """The whole box for `maps` (map, y, x), in which NaN is a gap."""
+        inverse, (ny, nx) = self.inverse, self.window
         noise = inverse.noise
         gaps = np.isnan(maps)
         box = np.ones((len(maps), *inverse.grid.shape), inverse.dtype)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,11 +10,12 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from daskrecon.numerics.arrays import Array, adjoint, matvec, real_times
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.edges.margin_transform import MarginTransform
 from daskrecon.numerics.grid import Grid, Modes
-from daskrecon.numerics.methods.optimal import Optimal
 from daskrecon.numerics.noise.full import FullNoise
 from daskrecon.numerics.noise.separable import SeparableNoise
+from daskrecon.numerics.prior.data_covariance import DataCovariance
 
 # Ratios of signal to noise power.
 _NEGLIGIBLE = 0.003  # below it, a combination of maps counts as pure noise
@@ -54,21 +55,6 @@ class _Chunk:
         few = np.ascontiguousarray(real_times(self.basis.T, inside).T)
         whitened[:, self.modes.index] = inside - real_times(self.basis, matvec(self.matrices, few).T)
 
-    def diagonalised(self, noise: Array | None) -> tuple[Array, Array]:
-        """V and the noise's share n, with ``S⁻¹ = V Vᴴ`` and ``Vᴴ N V = diag(n)``. N is `noise`, or I."""
-        basis = self.basis.astype(float)
-        share, vectors = np.linalg.eigh(np.eye(basis.shape[1]) - self.matrices)
-        vectors *= np.sqrt(np.maximum(share, 0))[:, None]
-        if noise is not None:
-            share, turn = np.linalg.eigh(adjoint(vectors) @ real_times(basis.T, noise @ basis) @ vectors)
-            vectors = vectors @ turn
-        return vectors.astype(self.matrices.dtype), share.astype(self.basis.dtype)
-
-    def at_level(self, level: float, vectors: Array, share: Array) -> "_Chunk":
-        """For `level` times the noise, whitened by that: ``S⁻¹ = V diag(1 / (n + (1 - n) / level²)) Vᴴ``."""
-        inverse = vectors * (1 / (share + (1 - share) / level**2))[:, None] @ adjoint(vectors)
-        return replace(self, matrices=np.eye(share.shape[1], dtype=share.dtype) - inverse)
-
     def dense(self) -> Array:
         """S⁻¹ as (mode, channel, channel)."""
         basis = self.basis.astype(float)
@@ -83,8 +69,8 @@ class InverseCovariance:
     With a `share` it holds only some of the wavevectors, and serves only `joined` and `departures`.
     """
 
-    def __init__(self, method: Optimal, share: slice = slice(None)) -> None:
-        forward, grid, whole = method.problem.forward, method.problem.box, method.noise
+    def __init__(self, covariance: DataCovariance, share: slice = slice(None)) -> None:
+        forward, grid, whole = covariance.problem.forward, covariance.problem.box, covariance.noise
         separable = whole.background if isinstance(whole, FullNoise) else whole
         assert isinstance(separable, SeparableNoise)
         self.grid, self.noise, self.unmixing = grid, separable, np.linalg.inv(separable.mixing)
@@ -97,12 +83,12 @@ class InverseCovariance:
             part for one in sets for part in np.array_split(one, -(-one.size // _LARGEST_SET))
         ]
 
-        modes = grid.modes(max(method.k_max, whole.k_max if isinstance(whole, FullNoise) else 0))
+        modes = grid.modes(max(covariance.prior.k_max, whole.k_max if isinstance(whole, FullNoise) else 0))
         band = np.floor(np.log(np.maximum(modes.k / grid.k_corner, 0.1) * 1.013) / np.log(_BAND_RATIO))
         count = forward.channel_count
-        size = max(16, _CHUNK_VALUES // (count * max(count, 3 * method.basis.rank)))
+        size = max(16, _CHUNK_VALUES // (count * max(count, N_COMPONENTS * forward.basis.rank)))
         pieces = [some for b in np.unique(band) for some in modes[band == b].pieces(size)]
-        chunks = [_Chunk.of(some, self._covariance(some, method)) for some in pieces[share]]
+        chunks = [_Chunk.of(some, self._covariance(some, covariance)) for some in pieces[share]]
         self.contrast = max((chunk.contrast for chunk in chunks), default=1.0)
         self.chunks = [chunk for chunk in chunks if chunk.basis.size]
 
@@ -110,10 +96,10 @@ class InverseCovariance:
         """Leave the caches behind, which another thread may be filling."""
         return {name: value for name, value in vars(self).copy().items() if not hasattr(type(self), name)}
 
-    def _covariance(self, modes: Modes, method: Optimal | None) -> Array:
-        """S on `modes`, whitened by the separable noise. Without a `method` it is N alone."""
-        if method and (modes.k <= method.k_max).any():
-            covariance = method.covariance(modes)
+    def _covariance(self, modes: Modes, of_data: DataCovariance) -> Array:
+        """S on `modes`, whitened by the separable noise."""
+        if (modes.k <= of_data.prior.k_max).any():
+            covariance = of_data(modes)
         else:
             covariance = np.tile(np.eye(self.noise.sigma.size) + 0j, (len(modes), 1, 1))
         if self.whole is not self.noise:
@@ -129,22 +115,6 @@ class InverseCovariance:
         whole.chunks = [chunk for share in (self, *others) for chunk in share.chunks]
         whole.contrast = max(share.contrast for share in (self, *others))
         return whole
-
-    def at_level(self, level: float) -> Self:
-        """The same for `level` times the noise's RMS, from one diagonalisation for all levels."""
-        other = copy(self)
-        other.whitening, other.noise = self.whitening, replace(self.noise, sigma=level * self.noise.sigma)
-        other.chunks = [
-            chunk.at_level(level, *form) for chunk, form in zip(self.chunks, self.diagonal_form, strict=True)
-        ]
-        return other
-
-    @cached_property
-    def diagonal_form(self) -> list[tuple[Array, Array]]:
-        return [
-            chunk.diagonalised(None if self.whole is self.noise else self._covariance(chunk.modes, None))
-            for chunk in self.chunks
-        ]
 
     @property
     def nbytes(self) -> int:

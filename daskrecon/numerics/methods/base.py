@@ -1,22 +1,21 @@
 """What a method is, and the list of them."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.noise.model import Noise
+from daskrecon.numerics.problem import Problem
 
-if TYPE_CHECKING:
-    from daskrecon.numerics.problem import Problem
-
-METHODS: dict[str, type[Method]] = {}
+METHODS: dict[str, type["Method"]] = {}
+Fitted = dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -30,19 +29,22 @@ class Option:
 
 
 class Method(ABC):
-    """A gain for one member, factored in depth: each component is ``profiles @ (gain @ data)``."""
+    """A rule for the gain G in ``x = G y``, which stands for 𝒜⁻¹ in Švanda & Kozoň, Eq. 14.
+
+    The gain is factored in depth: each component of the cube is ``profiles @ (gain @ data)``. A method must
+    give `gain`. If it also gives `error_variance`, its results have an `error`; and if it gives
+    `random_flow`, their draws are samples of the true flow.
+    """
 
     name: ClassVar[str]
     options: ClassVar[tuple[Option, ...]] = ()
-    dtype: ClassVar[type] = np.complex128  # in which the gain is applied
-    # What it needs.
-    uses_prior: ClassVar[bool] = False  # and so offers `error` and posterior draws
-    uses_signal: ClassVar[bool] = False  # the shape of the signal's spectrum
-    needs_noise: ClassVar[bool] = False  # sigma may not be 0
-    needs_maps: ClassVar[bool] = False  # travel times will not do
-    # What it offers.
     reports: ClassVar[tuple[Option, ...]] = ()  # attributes of its own that the result records
-    deconvolves: ClassVar[bool] = True
+    dtype: ClassVar[type] = np.complex128  # in which the gain is applied
+    uses_prior: ClassVar[bool] = False  # It needs the covariance of the flow.
+    uses_signal: ClassVar[bool] = False  # It needs the shape of the signal's spectrum.
+    needs_noise: ClassVar[bool] = False  # sigma may not be 0.
+    needs_maps: ClassVar[bool] = False  # Travel times will not do.
+    deconvolves: ClassVar[bool] = True  # It undoes the kernels' shift and blur.
     hides_rounding: ClassVar[bool] = False  # Noise bounds its gain, so single-precision kernels will do.
     fits_exactly: ClassVar[bool] = False  # Any residual that is more than noise is a misfit.
 
@@ -50,15 +52,36 @@ class Method(ABC):
         if "name" in vars(cls):
             METHODS[cls.name] = cls
 
-    def __init__(self, problem: Problem, noise: Noise, data: Array | None) -> None:
-        """`data` (channel, y, x) are given to a method that `uses_data`."""
-        self.problem, self.noise, self.basis = problem, noise, problem.forward.basis
+    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
+        """`noise` is that by which the data are weighed, and `fitted` is what `fit` gave."""
+        self.problem, self.noise, self.fitted, self.basis = problem, noise, fitted, problem.forward.basis
         self.k_max = self.highest_k(problem)
 
     @classmethod
+    def fit(cls, problem: Problem, noise: Noise, data: Array) -> Fitted:
+        """Numbers that the method chooses once, and that are stored with its gain.
+
+        `data` is (channel, y, x).
+        """
+        return {}
+
+    @classmethod
     def uses_data(cls, problem: Problem) -> bool:
-        """Whether the gain follows each member's data, so that members cannot share it."""
+        """Whether `fit` looks at the data, so that members cannot share a gain."""
         return cls.uses_signal
+
+    @classmethod
+    def needs_prior(cls, problem: Problem, gapped: bool = False) -> bool:
+        """Every method needs a prior to fill open edges and gaps."""
+        return cls.uses_prior or not problem.periodic or gapped
+
+    @classmethod
+    def offers_error(cls) -> bool:
+        return cls.error_variance is not Method.error_variance
+
+    @classmethod
+    def offers_posterior(cls) -> bool:
+        return cls.random_flow is not Method.random_flow
 
     @classmethod
     def profile_count(cls, problem: Problem) -> int:
@@ -67,17 +90,35 @@ class Method(ABC):
 
     @classmethod
     def highest_k(cls, problem: Problem) -> float:
-        """The |k| in rad Mm⁻¹ beyond which the gain is zero, as far as `problem` tells."""
+        """The |k| in rad Mm⁻¹ beyond which the gain is zero."""
         return np.inf
+
+    def with_noise(self, noise: Noise) -> Self:
+        """A copy whose draws and misfits take another noise."""
+        other = copy(self)
+        other.noise = noise
+        return other
 
     def profiles(self, depths: Array) -> Array:
         """(component, depth, profile)."""
-        return np.stack([self.basis.profiles(depths)] * 3)
+        return np.stack([self.basis.profiles(depths)] * N_COMPONENTS)
 
     @abstractmethod
     def gain(self, transfer: Array, modes: Modes) -> Array:
-        """G as (mode, 3 · profile, channel), from A as (mode, channel, 3 · rank)."""
+        """G as (mode, component · profile, channel), from A as (mode, channel, component · rank)."""
 
     def error_variance(self, resolution: Array, modes: Modes) -> Array | None:
-        """These modes' share (component, depth) of the squared error, from G A, if the method knows it."""
+        """What these modes add to the squared error (component, depth), given their `resolution` G A."""
+        return None
+
+    def error_variance_of(self, gain: Array, modes: Modes) -> Array | None:
+        """As `error_variance`, for a `gain` that the user may have changed."""
+        return self.error_variance(gain @ self.problem.forward.transfer(modes), modes)
+
+    def kernel_leverage(self) -> Array:
+        """(component, depth): how far the cube moves, in m s⁻¹, per unit share of kernel error."""
+        return np.zeros((N_COMPONENTS, self.problem.depths.size))
+
+    def random_flow(self, member: int, draw: int) -> tuple[Array, Array] | None:
+        """A flow x from the prior, as (k_y, k_x, component · depth), and its data A x as (channel, mode)."""
         return None

@@ -3,8 +3,9 @@
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, resampling
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.methods.base import Method
+from daskrecon.numerics.methods.base import Fitted, Method
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.problem import Problem
 
@@ -16,11 +17,11 @@ class Interpolate(Method):
     needs_maps = True
     deconvolves = False
 
-    def __init__(self, problem: Problem, noise: Noise, data: Array | None) -> None:
-        super().__init__(problem, noise, data)
+    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
+        super().__init__(problem, noise, fitted)
         channels = problem.channels
         self.target_depths = np.unique(channels.depth)
-        self.selection = np.zeros((3, self.target_depths.size, len(channels)))
+        self.selection = np.zeros((N_COMPONENTS, self.target_depths.size, len(channels)))
         for component, selection in enumerate(self.selection):
             if (maps := noise.present & (channels.component == component)).any():
                 selection[:, maps] = resampling(channels.depth[maps], self.target_depths, degree=1)
@@ -30,7 +31,7 @@ class Interpolate(Method):
         return np.unique(problem.channels.depth).size
 
     def profiles(self, depths: Array) -> Array:
-        return np.stack([resampling(self.target_depths, depths, degree=1)] * 3)
+        return np.stack([resampling(self.target_depths, depths, degree=1)] * N_COMPONENTS)
 
     def gain(self, transfer: Array, modes: Modes) -> Array:
         return np.tile(

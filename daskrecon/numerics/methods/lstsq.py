@@ -1,4 +1,4 @@
-"""The pseudoinverse."""
+"""The pseudoinverse, which solves Eq. 8 of Švanda & Kozoň as it stands."""
 
 from typing import ClassVar
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from daskrecon.numerics.arrays import Array, adjoint, ratio
 from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.methods.base import Method, Option
+from daskrecon.numerics.methods.base import Fitted, Method, Option
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.problem import Problem
 
@@ -29,8 +29,8 @@ class Pseudoinverse(Method):
 
     options: ClassVar[tuple[Option, ...]] = (RCOND,)
 
-    def __init__(self, problem: Problem, noise: Noise, data: Array | None) -> None:
-        super().__init__(problem, noise, data)
+    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
+        super().__init__(problem, noise, fitted)
         self.row_weights = noise.row_weights
         norm = np.linalg.norm(problem.forward.envelope * self.row_weights[:, None], 2)
         self.smallest = problem.parameters.get("rcond", problem.forward.tolerance) * float(norm)

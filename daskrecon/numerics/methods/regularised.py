@@ -3,15 +3,16 @@
 import numpy as np
 
 from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.methods.base import Option
+from daskrecon.numerics.methods.base import Fitted, Option
 from daskrecon.numerics.methods.lstsq import RCOND, Pseudoinverse, pseudoinverse
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.problem import Problem
 
 
 class Regularised(Pseudoinverse):
-    """The pseudoinverse of ``A' = K̃*/σ² + ε k² I``, with the term added to every 3 × 3 block.
+    """The pseudoinverse of ``A' = K̃*/σ² + ε k² I``, as in Švanda & Kozoň, Eq. 23.
 
     K̃ is the paper's transform, which carries 1/(2π)², so `epsilon` is in Mm s² m⁻². Times σ² and
     the depth step, the matrix becomes ``A + (2π)² ε k² σ² Δz`` at every depth of the map's own
@@ -22,10 +23,10 @@ class Regularised(Pseudoinverse):
     options = (Option("epsilon", "weight of the smoothing term, in Mm s2 m-2", 1e4), RCOND)
     needs_noise = needs_maps = True
 
-    def __init__(self, problem: Problem, noise: Noise, data: Array | None) -> None:
-        super().__init__(problem, noise, data)
+    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
+        super().__init__(problem, noise, fitted)
         self.basis = self.basis.extended(np.ones((self.basis.depth.size, 1)), self.profile_count(problem))
-        own = np.eye(3)[problem.channels.component] * (noise.rms * self.row_weights)[:, None] ** 2
+        own = np.eye(N_COMPONENTS)[problem.channels.component] * (noise.rms * self.row_weights)[:, None] ** 2
         term = (2 * np.pi) ** 2 * problem.parameters["epsilon"] * own[..., None] * self.basis.uniform
         # The term has rank 3 and can be 10¹² times A. Added entry by entry it would round A away, and
         # differently at k and -k. In its own singular vectors it touches only three entries.
@@ -39,8 +40,8 @@ class Regularised(Pseudoinverse):
 
     def gain(self, transfer: Array, modes: Modes) -> Array:
         weights, (count, size) = self.row_weights, transfer.shape[1:]
-        matrices = np.zeros((len(modes), count, 3, self.basis.rank), complex)
-        matrices[..., : size // 3] = transfer.reshape(len(modes), count, 3, -1)
+        matrices = np.zeros((len(modes), count, N_COMPONENTS, self.basis.rank), complex)
+        matrices[..., : size // N_COMPONENTS] = transfer.reshape(len(modes), count, N_COMPONENTS, -1)
         rows = self.rows.T * weights**2
         matrices = rows @ matrices.reshape(len(modes), count, -1) @ self.columns.T
         diagonal = np.arange(self.term.size)

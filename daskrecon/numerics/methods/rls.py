@@ -5,7 +5,7 @@ import numpy as np
 from daskrecon.numerics.arrays import Array, adjoint, matvec, squared
 from daskrecon.numerics.edges.trend import fluctuations
 from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.methods.base import Method, Option
+from daskrecon.numerics.methods.base import Fitted, Method, Option
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.prior.rings import sample_rings
 from daskrecon.numerics.problem import Problem
@@ -25,9 +25,14 @@ class DampedLeastSquares(Method):
     needs_noise = hides_rounding = True
     dtype = np.complex64
 
-    def __init__(self, problem: Problem, noise: Noise, data: Array | None) -> None:
-        super().__init__(problem, noise, data)
-        self.damping = problem.parameters["damping"] if data is None else _likeliest(problem, noise, data)
+    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
+        super().__init__(problem, noise, fitted)
+        self.damping = float(fitted["damping"])
+
+    @classmethod
+    def fit(cls, problem: Problem, noise: Noise, data: Array) -> Fitted:
+        chosen = _likeliest(problem, noise, data) if cls.uses_data(problem) else problem.parameters["damping"]
+        return {"damping": np.array(chosen)}
 
     @classmethod
     def uses_data(cls, problem: Problem) -> bool:

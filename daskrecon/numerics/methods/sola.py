@@ -3,9 +3,10 @@
 import numpy as np
 
 from daskrecon.numerics.arrays import FWHM_PER_SIGMA, Array, adjoint, ratio, real_times, resampling, squared
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import compass
 from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.methods.base import Method, Option
+from daskrecon.numerics.methods.base import Fitted, Method, Option
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.problem import Problem
 
@@ -36,15 +37,17 @@ class Sola(Method):
     needs_noise = hides_rounding = True
     dtype = np.complex64
 
-    def __init__(self, problem: Problem, noise: Noise, data: Array | None) -> None:
-        super().__init__(problem, noise, data)
+    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
+        super().__init__(problem, noise, fitted)
         basis, depths = self.basis, problem.depths[:, None]
         fwhm = np.maximum(
             problem.parameters["target_thickness"] * np.maximum(depths, 1), basis.thickness.min()
         )
         bells = np.exp(-0.5 * np.minimum(((basis.depth - depths) * FWHM_PER_SIGMA / fwhm) ** 2, 1000))
         self.targets = bells / (bells @ basis.thickness)[:, None] @ basis.analysis.T  # (depth, rank)
-        self.trade_off, self.width, self.scale = np.transpose([self._tuned(c) for c in range(3)], (1, 0, 2))
+        self.trade_off, self.width, self.scale = np.transpose(
+            [self._tuned(c) for c in range(N_COMPONENTS)], (1, 0, 2)
+        )
 
     @classmethod
     def profile_count(cls, problem: Problem) -> int:
@@ -56,12 +59,12 @@ class Sola(Method):
         return min(float(ratio(_REACH, width, np.inf)), problem.box.k_corner * 1.001)
 
     def profiles(self, depths: Array) -> Array:
-        return np.stack([resampling(self.problem.depths, depths, degree=1)] * 3)
+        return np.stack([resampling(self.problem.depths, depths, degree=1)] * N_COMPONENTS)
 
     def gain(self, transfer: Array, modes: Modes) -> Array:
         root = self.noise.root(modes)
         whitened, rows = root.whiten(transfer), []
-        for component in range(3):
+        for component in range(N_COMPONENTS):
             weighted, values, vectors, overlap = self._decomposed(whitened, modes, component)
             filtered = (
                 overlap
@@ -74,7 +77,7 @@ class Sola(Method):
     def _decomposed(self, whitened: Array, modes: Modes, component: int) -> tuple[Array, Array, Array, Array]:
         """B, E (mode, eigenvector), V, and ``T V`` as (mode, depth, eigenvector)."""
         parameters, rank = self.problem.parameters, self.basis.rank
-        own = np.arange(3 * rank) // rank == component
+        own = np.arange(N_COMPONENTS * rank) // rank == component
         weighted = whitened * np.where(own, 1, np.sqrt(parameters["cross_talk_penalty"]))
         if weighted.shape[1] < weighted.shape[2]:
             _, roots, back = np.linalg.svd(weighted, full_matrices=False)

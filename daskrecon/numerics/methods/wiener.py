@@ -3,10 +3,11 @@
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, ratio, squared
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.edges.trend import fluctuations
 from daskrecon.numerics.forward import compass
 from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.methods.base import Option
+from daskrecon.numerics.methods.base import Fitted, Option
 from daskrecon.numerics.methods.lstsq import RCOND, Pseudoinverse
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.spectrum import Spectrum
@@ -17,8 +18,9 @@ _LEAST_INTEGRAL = 0.01
 
 
 class Wiener(Pseudoinverse):
-    """``G = f A⁺`` with ``f = a / (a + balance · N/S)``, ``a = ‖A(k)‖ / ‖A(0)‖`` and f(0) = 1.
+    """``G = f A⁺`` with ``f = a / (a + balance · N/S)``, as in Švanda & Kozoň, Eq. 24.
 
+    Here ``a = ‖A(k)‖ / ‖A(0)‖`` and f(0) = 1.
     The norm is Frobenius's, with rows weighted by 1/σ². Each depth is then divided by the integral of
     the kernel A⁺A. For a component whose mean the kernels cannot see, that integral is zero, and the
     response at the wavenumber that they see best stands in for it.
@@ -28,17 +30,22 @@ class Wiener(Pseudoinverse):
     options = (Option("balance", "weight of the noise in the filter", 1000.0), RCOND)
     uses_signal = needs_noise = True
 
-    def __init__(self, problem: Problem, noise: Noise, data: Array | None) -> None:
-        super().__init__(problem, noise, data)
-        assert data is not None
-        forward, self.signal = problem.forward, _signal(problem, noise, data)
+    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
+        super().__init__(problem, noise, fitted)
+        forward, self.signal = problem.forward, Spectrum.from_arrays(fitted)
         # Kernels that are all odd have no response at k = 0 to compare with.
         self.reference = max(self._norm(forward.moments[:1])[0], 0.01 * self._norm(forward.envelope[None])[0])
         modes = compass(problem.box, forward.reference_k)
         transfer = forward.transfer(modes)
-        resolved = (super().gain(transfer, modes) @ transfer).real.reshape(3, 4, 3, self.basis.rank, 3, -1)
+        resolved = (super().gain(transfer, modes) @ transfer).real.reshape(
+            N_COMPONENTS, 4, N_COMPONENTS, self.basis.rank, N_COMPONENTS, -1
+        )
         # (component, rank): what A⁺A makes of a flow of that component which is uniform in depth.
         self.response = np.einsum("cacrcs,s->cr", resolved, self.basis.uniform) / 4
+
+    @classmethod
+    def fit(cls, problem: Problem, noise: Noise, data: Array) -> Fitted:
+        return _signal(problem, noise, data).as_arrays()
 
     def _norm(self, transfer: Array) -> Array:
         return np.linalg.norm(transfer * self.row_weights[:, None] ** 2, axis=(1, 2))

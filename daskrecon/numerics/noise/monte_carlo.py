@@ -1,4 +1,7 @@
-"""Noise realisations that do not depend on the chunks, and what a gain makes of them."""
+"""Noise realisations that do not depend on the chunks, and what a gain makes of them.
+
+These are Eqs. 20 to 22 of Švanda & Kozoň.
+"""
 
 import math
 from itertools import pairwise
@@ -6,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, gram
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.noise.model import Noise
 
@@ -20,7 +24,18 @@ def propagate(noise: Noise, modes: Modes, gain: Array, seed: int, batch: int, co
     white = unit_normals(modes, (gain.shape[2], REALISATIONS_PER_BATCH), seed, (0, batch))[..., :count]
     weight = np.sqrt(modes.multiplicity / modes.grid.area, dtype=np.float32)
     flow = gain @ noise.root(modes).colour(white * weight[:, None, None])
-    return gram(flow.transpose(1, 0, 2).reshape(3, gain.shape[1] // 3, -1))
+    return gram(flow.transpose(1, 0, 2).reshape(N_COMPONENTS, gain.shape[1] // N_COMPONENTS, -1))
+
+
+def field_normals(modes: Modes, shape: tuple[int, int], seed: int, stream: tuple[int, ...]) -> Array:
+    """`unit_normals` for a real field, whose transform drops half the variance on self-mirrored columns."""
+    return unit_normals(modes, shape, seed, stream) * np.sqrt(2 / modes.multiplicity)[:, None, None]
+
+
+def noise_sample(noise: Noise, modes: Modes, seed: int) -> Array:
+    """One realisation (mode, channel), scaled so that its squares add up to the variance of each channel."""
+    white = unit_normals(modes, (noise.sigma.size, 1), seed, (6,))
+    return noise.root(modes).colour(white)[..., 0] * np.sqrt(modes.multiplicity / modes.grid.area)[:, None]
 
 
 def unit_normals(modes: Modes, shape: tuple[int, ...], seed: int, stream: tuple[int, ...]) -> Array:

@@ -20,6 +20,14 @@ class Spectrum:
     def white(cls, power: float = 1.0) -> "Spectrum":
         return cls((np.zeros(1),), np.full((1, 1), power))
 
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array]) -> "Spectrum":
+        return cls(tuple(arrays[name] for name in ("k", "k_y", "k_x") if name in arrays), arrays["power"])
+
+    def as_arrays(self) -> dict[str, Array]:
+        names = ("k",) if len(self.axes) == 1 else ("k_y", "k_x")
+        return {**dict(zip(names, self.axes, strict=True)), "power": self.power}
+
     def __call__(self, modes: Modes) -> Array:
         """(mode, 1 or channel), linear between the entries and constant beyond them."""
         if len(self.axes) == 1:

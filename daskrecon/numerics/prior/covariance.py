@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, ratio
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.shapes import Shapes
@@ -27,7 +28,7 @@ def rotation(modes: Modes, k_least: float) -> Array:
     """(mode, component, part): the matrix of the module's equations, less its factors of i."""
     k = modes.k
     cos, sin = ratio(modes.k_x, k, 1.0), ratio(modes.k_y, k)
-    matrices = np.zeros((len(modes), 3, 3))
+    matrices = np.zeros((len(modes), N_COMPONENTS, N_COMPONENTS))
     matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 0], matrices[:, 1, 1] = cos, -sin, sin, cos
     matrices[:, 2, 2] = np.where(k > 0, np.maximum(k, k_least), 1.0)
     return matrices
@@ -39,10 +40,13 @@ def phases(modes: Modes) -> Array:
 
 
 def to_parts(transfer: Array, modes: Modes, k_least: float) -> Array:
-    """Make A (mode, any, 3 · rank) act on the parts. Nyquist waves have no direction, and are dropped."""
+    """Make A (mode, any, component · rank) act on the parts.
+
+    Nyquist waves have no direction, and are dropped.
+    """
     turn = rotation(modes, k_least) * phases(modes).astype(complex)[..., None]
     turn = turn.astype(transfer.dtype) * ~(modes.nyquist_x | modes.nyquist_y)[:, None, None]
-    x, y, z = np.split(transfer, 3, axis=2)
+    x, y, z = np.split(transfer, N_COMPONENTS, axis=2)
     factor = turn[..., None, None]
     parts = [x * factor[:, 0, p] + y * factor[:, 1, p] for p in (0, 1)]
     return np.concatenate([*parts, z * factor[:, 2, 2]], axis=2)
@@ -73,11 +77,11 @@ class Prior:
     def rings(self) -> Array:
         """(ring, 3, depth, 3, depth): the covariance of along, across and lift."""
         nodes = self.shapes.depth.size
-        embeddings = self.shapes.embeddings.reshape(-1, 3 * nodes, nodes)
+        embeddings = self.shapes.embeddings.reshape(-1, N_COMPONENTS * nodes, nodes)
         summed = (
             embeddings @ np.tensordot(self.weights, self.shapes.covariance, 1) @ embeddings.swapaxes(1, 2)
         )
-        return summed.sum(axis=1).reshape(-1, 3, nodes, 3, nodes)
+        return summed.sum(axis=1).reshape(-1, N_COMPONENTS, nodes, N_COMPONENTS, nodes)
 
     @property
     def part_power(self) -> Array:
@@ -96,11 +100,13 @@ class Prior:
         share = ratio(variance, variance.sum(axis=0))
         share[0] += 1
         blocks = np.einsum(
-            "jp,jpdpe->pde", share * np.where(np.arange(3) == 2, self.k[:, None] ** 2, 1), self.rings
+            "jp,jpdpe->pde",
+            share * np.where(np.arange(N_COMPONENTS) == 2, self.k[:, None] ** 2, 1),
+            self.rings,
         )
         blocks[:2] = blocks[:2].mean(axis=0)
         blocks += self.mean_power[:, None, None] * self.shapes.covariance.mean(axis=0)
-        return np.concatenate([self.rings, np.einsum("pq,pde->pdqe", np.eye(3), blocks)[None]])
+        return np.concatenate([self.rings, np.einsum("pq,pde->pdqe", np.eye(N_COMPONENTS), blocks)[None]])
 
     def varied(self, generator: np.random.Generator) -> "Prior":
         """Another prior that the data allow, with the same mean.
@@ -134,3 +140,10 @@ class Prior:
         knots[k == 0], factors[k == 0] = last + 1, (1, 0)
         factors[k > self.k_max] = 0
         return knots, factors
+
+    def knot_factors(self, modes: Modes) -> Array:
+        """(mode, knot): C(k) is the sum of the `knots` with these factors."""
+        knots, factors = self.interpolation(modes)
+        dense = np.zeros((len(modes), self.k.size + 1))
+        np.add.at(dense, (np.arange(len(modes))[:, None], knots), factors)
+        return dense

@@ -22,6 +22,9 @@ _CHANCE, _SIGNIFICANT = 2.0, 6.0
 _WIDE = 0.12  # kernels over the window; narrower ones hardly change from a mode to the next
 _EXCESS_NOISE = 1.3
 _LEAST_OF_GUESS = 0.6  # A guessed noise errs high on purpose, and at its full size would hide a faint flow.
+_MOST_OF_DECLARED = (
+    25.0  # in power; a noise that the user describes is not overruled by more than 5 times its RMS
+)
 # Shares of the kernels' best response, in power.
 _CLEAR, _DIM, _BLIND = 0.25, 1e-2, 1e-10
 
@@ -39,7 +42,9 @@ def fit(problem: Problem, surveys: list[Survey], threads: int = 1) -> Prior:
     k = np.array([ring.k for ring in rings])
     clarity = _clarity(k, problem.forward, problem.window)
     least = 1e-6 if white else _LEAST_OF_GUESS if surveys[0].noise.origin == "cautious" else 1.0
-    noise = NoiseRange(least, _usual_level(rings, clarity), np.inf)
+    usual = _usual_level(rings, clarity)
+    declared = surveys[0].noise.origin in ("spectra", "covariance") and not problem.kernel_error
+    noise = NoiseRange(least, usual, _MOST_OF_DECLARED * usual if declared else np.inf)
     fading = (clarity < _CLEAR) & (np.arange(k.size) > clarity.argmax())
     loud = [
         j for j, ring in enumerate(rings) if clarity[j] > _DIM or ring.power > _EXCESS_NOISE * noise.usual

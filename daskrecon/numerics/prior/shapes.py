@@ -6,6 +6,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from daskrecon.numerics.arrays import Array, ratio, resampling
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import Forward
 
 PARTS = ("along", "across", "lift", "conserving_along", "conserving_lift")
@@ -60,7 +61,7 @@ class Shapes:
     @property
     def embeddings(self) -> Array:
         """(part, 3, depth, depth): how a profile of each part appears in along, across and lift."""
-        embeddings = np.einsum("pq,de->pqde", np.eye(3), np.eye(self.depth.size))
+        embeddings = np.einsum("pq,de->pqde", np.eye(N_COMPONENTS), np.eye(self.depth.size))
         return embeddings if self.ties is None else np.concatenate([embeddings, self.ties])
 
     def variances(self) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, squared
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.edges.trend import fluctuations, plane_terms
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.spectrum import Spectrum
@@ -59,7 +60,7 @@ def survey(
     swing = planes * plane_terms(window).reshape(3, -1).max(axis=1)[:, None] / problem.forward.strength.max()
     shear = [
         swing[:, own].var(axis=1).sum() if (own := noise.present & (channels.component == c)).any() else 0
-        for c in range(3)
+        for c in range(N_COMPONENTS)
     ]
     redundancy = 1.0 if problem.periodic else _TAPER_REDUNDANCY
     rings = sample_rings(spectra, window, noise, size, turn)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, ratio, resampling
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.prior.covariance import TRUST_IN_USUAL
 from daskrecon.numerics.prior.ring_fit import STEP_POWER, Likelihood
@@ -31,7 +32,7 @@ _LEAK = 0.1  # Given a density, mass is conserved unless the data say otherwise.
 class Candidates:
     """The shapes of all parts in one list."""
 
-    seen: Array  # (shape, 3 · rank, 3 · rank): their covariance in the kernels' basis
+    seen: Array  # (shape, component · rank, component · rank): their covariance in the kernels' basis
     variances: Array  # (shape, 3): in along, across and lift
     usual: Array  # (shape,): their shares in a flow of which nothing is known
     bounded: Array  # (shape,): whether it may not have more than that share
@@ -47,7 +48,7 @@ def candidates_of(shapes: Shapes, forward: Forward, component: Array) -> Candida
 
     Each channel aims at a `component`, or at -1.
     """
-    size = 3 * forward.basis.rank
+    size = N_COMPONENTS * forward.basis.rank
     projection = forward.basis.analysis @ resampling(shapes.depth, forward.basis.depth)
     embedded = (projection @ shapes.embeddings).reshape(-1, 1, size, shapes.depth.size)
     seen = (embedded @ shapes.covariance @ embedded.swapaxes(-1, -2)).reshape(-1, size, size)
@@ -55,7 +56,7 @@ def candidates_of(shapes: Shapes, forward: Forward, component: Array) -> Candida
     usual = np.where(np.isin(parts, ("along", "lift")) & (shapes.ties is not None), _LEAK, 1.0)
     # Travel times hardly feel the upflow, so any error of their kernels could pass for a huge one.
     bounded = (parts == "lift") & (component < 0).all()
-    return Candidates(seen, shapes.variances().reshape(-1, 3), usual / usual.sum(), bounded)
+    return Candidates(seen, shapes.variances().reshape(-1, N_COMPONENTS), usual / usual.sum(), bounded)
 
 
 def fit_centre(

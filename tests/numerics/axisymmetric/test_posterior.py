@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from daskrecon.numerics.axisymmetric import numbers, posterior
+from daskrecon.numerics.axisymmetric import figures, posterior
 from daskrecon.numerics.axisymmetric.radial import RadialModes
 
 
@@ -42,16 +42,16 @@ SPEEDS = np.linspace(90, 110, 101)
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_figures_of_a_known_flow(sign):
     outflow, upflow = np.outer(np.cos(DEPTHS / 3), RING), np.exp(-((DEPTHS - 2.52) ** 2))
-    found = numbers.intervals(
+    found = figures.intervals(
         *(np.multiply.outer(sign * SPEEDS, v) for v in (outflow, upflow)), DEPTHS, RADII
     )
-    medians = [found[name][1] for name in numbers.NAMES]
+    medians = [found[name][1] for name in figures.NAMES]
     assert medians == pytest.approx([sign * 100, 8, sign * 100, 2.52, 1.5 * np.pi], rel=0.005)
     assert np.ptp(found["peak_outflow"]) == pytest.approx(0.68 * 20, rel=0.01)
 
 
 def test_a_flow_that_fades_has_no_reversal_and_one_that_grows_downward_no_peak_depth():
     flows = (np.outer(np.exp(-DEPTHS), RING), DEPTHS)
-    found = numbers.intervals(*(np.multiply.outer(SPEEDS, v) for v in flows), DEPTHS, RADII)
+    found = figures.intervals(*(np.multiply.outer(SPEEDS, v) for v in flows), DEPTHS, RADII)
     assert np.isnan([found["reversal_depth"], found["peak_upflow_depth"]]).all()
     assert np.isfinite(found["peak_outflow"]).all()

@@ -8,7 +8,7 @@ from scipy import special
 
 from daskrecon.io.solar_model import observed_waves, read_solar_model
 from daskrecon.numerics.grid import Grid, Modes
-from daskrecon.numerics.waves import kernels, noise
+from daskrecon.numerics.waves import born_kernels, noise
 from daskrecon.numerics.waves.hankel import bessel
 from daskrecon.numerics.waves.measurement import (
     MODEL_OMEGA,
@@ -66,11 +66,12 @@ def test_bessel_functions_are_scipys():
 
 
 def test_a_kernels_integral_is_the_doppler_shift_of_a_uniform_flow(measurement):
-    k, waves, depth = measurement.k, measurement.waves, kernels.kernel_depths(measurement)
+    k, waves, depth = measurement.k, measurement.waves, born_kernels.kernel_depths(measurement)
     tables = [
-        kernels.kernel_tables(measurement, name, depth, measurement.flow_k) for name in measurement.filters
+        born_kernels.kernel_tables(measurement, name, depth, measurement.flow_k)
+        for name in measurement.filters
     ]
-    forward = kernels.factored(measurement, np.concatenate(tables), depth)
+    forward = born_kernels.factored(measurement, np.concatenate(tables), depth)
     integrals = forward.moments[0].reshape(2, 3, 3, -1) @ forward.basis.uniform
 
     # The lines move by k·v. For 1 m/s along x, the mean of the change times cos θ is half of that at θ = 0.
@@ -111,8 +112,10 @@ def test_kernels_are_the_sum_over_all_pairs_of_waves(measurement):
     length = STEP * np.hypot(*q)
     wanted = summed * (STEP / (2 * np.pi)) ** 2 * 1e-6 * modes.density[layer] * measurement.smoothed(length)
 
-    tables = kernels.kernel_tables(measurement, annulus.filter, modes.depth[: layer + 1], np.array([length]))
-    found = kernels.on_wavevectors(measurement, tables[0], np.arctan2([q[0]], q[1]))[:, :, layer, 0]
+    tables = born_kernels.kernel_tables(
+        measurement, annulus.filter, modes.depth[: layer + 1], np.array([length])
+    )
+    found = born_kernels.on_wavevectors(measurement, tables[0], np.arctan2([q[0]], q[1]))[:, :, layer, 0]
     for flow in (slice(0, 2), slice(2, 3)):
         assert found[:, flow] == pytest.approx(wanted[:, flow], abs=0.02 * np.abs(wanted[:, flow]).max())
 

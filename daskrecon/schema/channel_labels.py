@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from daskrecon.errors import InputError
 from daskrecon.numerics.channels import Channels
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.grid import Grid
 from daskrecon.schema import axes
 
@@ -44,7 +45,7 @@ def channels_of(header: xr.Dataset) -> Channels:
     listed = [(str(c), float(d)) for d in header["target_depth"].values for c in header["component"].values]
     return Channels(
         tuple(f"{c} at {d:g} Mm" for c, d in listed),
-        np.array([axes.COMPONENTS.index(c) for c, _ in listed]),
+        np.array([COMPONENTS.index(c) for c, _ in listed]),
         np.array([d for _, d in listed]),
     )
 

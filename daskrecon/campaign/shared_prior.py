@@ -8,10 +8,10 @@ from typing import Any
 import dask
 import numpy as np
 
+from daskrecon.campaign.checks import CheckedInputs, Inputs, check_inputs
 from daskrecon.campaign.loading import Member
-from daskrecon.campaign.members import opaque, task_on
-from daskrecon.campaign.plan import Plan
-from daskrecon.cluster.execution import keep, local_threads, stream
+from daskrecon.campaign.members import MapsInput, find_members, opaque, task_on
+from daskrecon.cluster.execution import keep, local_threads, single_threaded_blas, stream
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import ratio, squared
 from daskrecon.numerics.inversion import look
@@ -21,38 +21,48 @@ from daskrecon.numerics.prior.fit import fit
 from daskrecon.numerics.prior.rings import SAMPLE_SIZE, members_needed
 from daskrecon.numerics.prior.survey import Survey
 from daskrecon.numerics.problem import Problem
+from daskrecon.schema.settings import Settings
 
 _ODD = 10.0
 _FIT_THREADS = 4
 
 
-def shared_prior(plan: Plan) -> Prior:
+def check_and_fit(maps: MapsInput, inputs: Inputs, settings: Settings) -> CheckedInputs:
+    """The checked inputs, with their shared prior if they need one. Lazy maps are read only for that."""
+    with single_threaded_blas():
+        checked = check_inputs(
+            find_members(maps, need_sigma=inputs.noise is None), inputs, settings, stay_lazy=True
+        )
+        return checked.with_prior(shared_prior(checked)) if checked.needs_shared_prior else checked
+
+
+def shared_prior(checked: CheckedInputs) -> Prior:
     """The prior of as many members as fill its sparsest ring, spread evenly through the list."""
-    members, good = plan.members, plan.members.good
-    problem = keep(opaque(replace(plan.problem, prior=None)))
+    members, good = checked.members, checked.members.good
+    problem = keep(opaque(replace(checked.problem, prior=None)))
 
     def surveys(indices: list[int], first: Prior | None) -> dict[int, Survey]:
         size = SAMPLE_SIZE // len(indices)
         graphs = (
-            task_on([members.sources[i]], partial(_survey, first, plan.listed[i], size, turn), problem)
+            task_on([members.sources[i]], partial(_survey, first, checked.listed[i], size, turn), problem)
             for turn, i in enumerate(indices)
         )
         packed = zip(indices, stream(graphs, ordered=True), strict=True)
-        return {index: _unpacked(plan.problem, one) for index, one in packed}
+        return {index: _unpacked(checked.problem, one) for index, one in packed}
 
     def fitted(looks: dict[int, Survey]) -> Prior:
-        packed = [_packed(plan.listed[i], looks[i]) for i in looks]
+        packed = [_packed(checked.listed[i], looks[i]) for i in looks]
         (prior,) = stream([dask.delayed(partial(_fit, packed))(problem)])
         return prior
 
-    count = min(len(good), members_needed(plan.problem.window))
+    count = min(len(good), members_needed(checked.problem.window))
     sample = [good[i] for i in np.linspace(0, len(good) - 1, count).astype(int)]
     looks = _typical(surveys(sample, None), members.names)
     prior = fitted(looks)
-    if any(plan.listed[index].gapped for index in looks):
+    if any(checked.listed[index].gapped for index in looks):
         # The rough fill of the first look leaves kinks, which pass for small-scale flow.
         prior = fitted(surveys(list(looks), prior))
-    return checked(prior, members.names[min(looks)])
+    return refuse_false_zero(prior, members.names[min(looks)])
 
 
 def _survey(
@@ -84,8 +94,8 @@ def _unpacked(problem: Problem, packed: bytes) -> Survey:
     return survey
 
 
-def checked(prior: Prior, name: str) -> Prior:
-    """A sigma of 0 that the data belie is a missing value, not a claim."""
+def refuse_false_zero(prior: Prior, name: str) -> Prior:
+    """Refuse a sigma of 0 for data that hold noise: it is a missing value."""
     assert prior.fitted_sigma is not None
     if not prior.fitted_sigma[np.isfinite(prior.fitted_sigma)].any() and prior.noise_level.power[-1, 0] > 100:
         raise InputError(

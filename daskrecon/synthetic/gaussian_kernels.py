@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from daskrecon.errors import InputError
 from daskrecon.numerics.arrays import FWHM_PER_SIGMA, Array
+from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes, limits
 from daskrecon.schema.kernels import KERNEL_ATTRIBUTES, KERNEL_DIMS
 from daskrecon.schema.stamp import stamp
@@ -77,8 +78,8 @@ def gaussian_kernels(
     kernel = np.einsum("cf,tz,ty,tx->tcfzyx", _COUPLINGS[cross_talk], down, across, across, optimize=True)
     coords = axes.coordinates(
         target_depth=targets,
-        component=axes.COMPONENTS,
-        flow_component=axes.COMPONENTS,
+        component=COMPONENTS,
+        flow_component=COMPONENTS,
         depth=depths,
         y=offsets,
         x=offsets,

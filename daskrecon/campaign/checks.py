@@ -11,8 +11,8 @@ import xarray as xr
 
 from daskrecon.campaign.loading import Member, describe_members, look_at, noise_reader
 from daskrecon.campaign.members import MapsInput, Members, find_members
+from daskrecon.campaign.noise_estimate import noise_from_members
 from daskrecon.campaign.progress import Progress, no_progress
-from daskrecon.campaign.quiet import noise_from_members
 from daskrecon.campaign.signs import check_all_signs
 from daskrecon.cluster.execution import local_threads
 from daskrecon.errors import InputError, collect_notices, note, notify
@@ -25,6 +25,7 @@ from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.inversion import assuming
 from daskrecon.numerics.methods import METHODS
+from daskrecon.numerics.methods.base import Method
 from daskrecon.numerics.noise.full import FullNoise
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.spectrum import Spectrum
@@ -33,7 +34,7 @@ from daskrecon.numerics.prior.shapes import Shapes
 from daskrecon.numerics.problem import Problem
 from daskrecon.numerics.symmetry import vector_pairs
 from daskrecon.schema import axes
-from daskrecon.schema.channels import channels_of, window_of
+from daskrecon.schema.channel_labels import channels_of, window_of
 from daskrecon.schema.density import standard_density
 from daskrecon.schema.kernels import kernels_or_operator
 from daskrecon.schema.measurement import description_of, is_described
@@ -64,7 +65,7 @@ class Inputs:
 
 
 @dataclass(frozen=True)
-class Plan:
+class CheckedInputs:
     """A checked `problem`, the members that share it, and what else their result records."""
 
     problem: Problem
@@ -72,28 +73,32 @@ class Plan:
     members: Members
     listed: list[Member]
     density: xr.Variable | None  # at the result's depths
-    model_labels: Any
-    kernel_warnings: list[str]
+    model_labels: Any = None
+    kernel_warnings: tuple[str, ...] = ()
+
+    @property
+    def method(self) -> type[Method]:
+        return METHODS[self.settings.method]
 
     @property
     def needs_shared_prior(self) -> bool:
         """Members that need a prior only for their gaps each fit their own."""
         shared = self.settings.fit == "shared" or len(self.members) == 1
-        return shared and self.problem.prior is None and self.problem.needs_prior(gapped=False)
+        return shared and self.problem.prior is None and self.method.needs_prior(self.problem)
 
-    def with_prior(self, prior: Prior) -> "Plan":
+    def with_prior(self, prior: Prior) -> "CheckedInputs":
         return replace(self, problem=replace(self.problem, prior=prior))
 
 
-def make_plan(
+def check_inputs(
     members: Members,
     inputs: Inputs,
     settings: Settings,
     progress: Progress = no_progress,
     *,
     stay_lazy: bool = False,
-) -> Plan:
-    """Every member is read once; with `stay_lazy`, lazy arrays only if they must be."""
+) -> CheckedInputs:
+    """Read every member once. With `stay_lazy`, Dask arrays are read only if a prior is to be fitted."""
     header, method = members.header, METHODS[settings.method]
     _check_choices(members, inputs, settings)
     with collect_notices() as kernel_warnings:
@@ -145,8 +150,6 @@ def make_plan(
         noise=noise or known.noise_model(box, forward.channel_count),
         signal=known.signal and known.signal.normalised(box),
         shapes=shapes,
-        prior=None,
-        method=method,
         parameters=settings.with_defaults(),
         kernel_error=float(settings.kernel_error or 0),
         assumed_kernels=assumed,
@@ -155,13 +158,22 @@ def make_plan(
         depths=depths,
         realisations=int(settings.realisations),
         seed=int(settings.seed),
+        residuals=bool(settings.residuals),
         rounding=float(settings.compress),
     )
     if inputs.prior is not None:
         with opened(inputs.prior) as raw:
             problem = _with_given_prior(problem, standard_prior(raw, forward.basis.depth), listed)
-    return _looked_at(
-        Plan(problem, settings, members, listed, density, models.labels if models else None, kernel_warnings),
+    return with_members_read(
+        CheckedInputs(
+            problem,
+            settings,
+            members,
+            listed,
+            density,
+            models.labels if models else None,
+            tuple(kernel_warnings),
+        ),
         progress,
         stay_lazy,
     )
@@ -172,9 +184,9 @@ def read_forward(kernels: Input | None, members: Members, *, noisy: bool = False
     if kernels is None:
         return forward_of(description_of(members.header, members.source)), False
     with opened(kernels) as raw:
-        checked = kernels_or_operator(raw, members.header)
-        return checked.forward(noisy=noisy, threads=local_threads()), bool(
-            checked.header.attrs["assumed_kernels"]
+        found = kernels_or_operator(raw, members.header)
+        return found.forward(noisy=noisy, threads=local_threads()), bool(
+            found.header.attrs["assumed_kernels"]
         )
 
 
@@ -326,20 +338,20 @@ def _with_given_prior(problem: Problem, prior: Prior, listed: list[Member]) -> P
     return replace(problem, prior=prior)
 
 
-def _looked_at(plan: Plan, progress: Progress, stay_lazy: bool) -> Plan:
-    """The plan with its bad members known, and its noise told from the data if nothing else says it."""
-    members, problem, listed = plan.members, plan.problem, plan.listed
-    if problem.method.needs_noise:
-        fault = f"sigma is 0, and the method {problem.method.name} needs it positive"
+def with_members_read(checked: CheckedInputs, progress: Progress, stay_lazy: bool) -> CheckedInputs:
+    """The inputs with their bad members known, and with the noise that the data suggest if none is given."""
+    members, problem, listed = checked.members, checked.problem, checked.listed
+    if checked.method.needs_noise:
+        fault = f"sigma is 0, and the method {checked.method.name} needs it positive"
         remedy = "Give each map's RMS noise, or use the pseudoinverse for noise-free maps."
         silent = [listed[index] for index in members.good if (listed[index].sigma == 0).any()]
         members = members.rejecting(
             {member.index: InputError(member.name, fault, remedy) for member in silent}
         )
     lazy = dask.is_dask_collection(members.sources[members.good[0]]) and stay_lazy
-    learns = problem.prior is None and problem.needs_prior(gapped=False)
+    learns = problem.prior is None and checked.method.needs_prior(problem)
     if lazy and not learns and not any(member.noise for member in listed):
-        return replace(plan, members=members)
+        return replace(checked, members=members)
     members, listed = look_at(
         members, listed, problem.window, judge_noise=problem.noise is None, progress=progress
     )
@@ -348,4 +360,4 @@ def _looked_at(plan: Plan, progress: Progress, stay_lazy: bool) -> Plan:
     if problem.noise is None and blind and (learns or len(set(blind.values())) == 1):
         problem = assuming(problem, white=bool(np.mean(list(blind.values())) > 0.5))
     members = check_all_signs(members, listed, problem, progress)
-    return replace(plan, members=members, listed=listed, problem=problem)
+    return replace(checked, members=members, listed=listed, problem=problem)

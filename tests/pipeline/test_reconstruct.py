@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import daskrecon
-from daskrecon.pipeline import solvers
+from daskrecon.pipeline import sizes
 from tests import cases
 
 
@@ -46,7 +46,7 @@ def test_one_chunk_and_many_give_the_same_result(awkward, method, periodic):
 def test_a_gain_too_large_to_keep_gives_the_same_result(awkward, monkeypatch):
     options = {"prior": awkward.prior, "draws": 1, "chunks": {"k_y": 6}}
     kept = awkward.solve(awkward.members(2), **options)
-    monkeypatch.setattr(solvers, "SHARED_GAIN_BYTES", 0)
+    monkeypatch.setattr(sizes, "SHARED_GAIN_BYTES", 0)
     xr.testing.assert_allclose(awkward.solve(awkward.members(2), **options), kept, rtol=1e-4, atol=1e-3)
 
 
@@ -62,15 +62,6 @@ def test_each_member_is_what_it_would_be_alone(awkward, options):
             awkward.solve(members.sel(member=label), **options),
             atol=1e-4,
         )
-
-
-def test_members_with_one_sigma_share_one_gain(awkward):
-    def gain_tasks(members):
-        result = daskrecon.reconstruct(members, awkward.kernels, prior=awkward.prior)
-        return sum("gain" in str(key) for key in result.__dask_graph__())
-
-    one = gain_tasks(awkward.members(5))
-    assert gain_tasks(awkward.members(5, own_sigma=True)) == 5 * one > 0
 
 
 @pytest.mark.parametrize("method", ["optimal", "lstsq"])

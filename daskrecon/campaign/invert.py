@@ -7,16 +7,16 @@ import xarray as xr
 from dask import compute
 from numpy.typing import ArrayLike
 
-from daskrecon.campaign.batches import groups, lazy_solver
-from daskrecon.campaign.inspection import kernels_of
-from daskrecon.campaign.lazy import lazy_plan, result_of
-from daskrecon.campaign.members import MapsInput, opaque
-from daskrecon.campaign.plan import Input, Inputs
+from daskrecon.campaign.checks import Input, Inputs
+from daskrecon.campaign.inspection import estimator_for, kernels_of
+from daskrecon.campaign.lazy_result import lazy_result
+from daskrecon.campaign.members import MapsInput
 from daskrecon.campaign.provenance import input_digests
+from daskrecon.campaign.shared_prior import check_and_fit
+from daskrecon.campaign.sharing import groups
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.noise.full import FullNoise, unit_table
 from daskrecon.pipeline.matrices import noise_of_cube
-from daskrecon.pipeline.solvers import Solver
 from daskrecon.schema import axes, limits
 from daskrecon.schema.kernels import KERNEL_DIMS
 from daskrecon.schema.layers import depth_bounds
@@ -40,33 +40,38 @@ def invert_to_maps(
 ) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
     """Invert travel times, or maps, for maps of the flow at a few target `depths` (Mm).
 
-    The arguments are those of `reconstruct`. All members must have the same `sigma`, so that one set of
+    All members must have the same `sigma`, so that one set of
     kernels holds for them. Gaps in the data stay gaps, and a component that the data do not show is left out.
+
+    Parameters
+    ----------
+    data, kernels, depths, method, noise, spectra, density, prior, options
+        As for `reconstruct`.
 
     Returns
     -------
     The maps, their averaging kernels ``F = G A``, and their noise covariance ``G N Gᴴ``.
     """
     inputs = Inputs(kernels, noise, spectra, density, prior)
-    plan = lazy_plan(data, inputs, Settings.of(depths=depths, method=method, **options))
-    problem, members = plan.problem, plan.members
+    checked = check_and_fit(data, inputs, Settings.of(depths=depths, method=method, **options))
+    problem, members = checked.problem, checked.members
     limits.check_size(problem.depths.size, limits.MAX_TARGET_DEPTHS, "target depths", "depths")
-    solver = lazy_solver(plan, opaque(problem), plan.listed[0])
-    one_sigma = all(np.array_equal(member.sigma, plan.listed[0].sigma) for member in plan.listed)
-    alike = len(members) == 1 or (one_sigma and len(groups(plan, members.good)) == 1)
-    if not (alike and isinstance(solver, Solver)):
+    one_sigma = all(np.array_equal(member.sigma, checked.listed[0].sigma) for member in checked.listed)
+    alike = len(members) == 1 or (one_sigma and [group.noise_class for group in groups(checked)] == [0])
+    if not alike or problem.centre is not None:
         fault = "its members have gains of their own, or none, so no one set of kernels holds for them"
         raise InputError(members.names[0], fault, "Invert members of one sigma at a time, and no cell.")
 
-    cube = result_of(plan, input_digests(data, members, inputs), [])
+    estimator = estimator_for(checked, members.header["member"].values[0])
+    cube = lazy_result(checked, input_digests(data, members, inputs), [])
     velocity = cube["velocity"].where(~cube["gap"]).rename(depth="target_depth").transpose(..., *MAP_DIMS)
     labels = axes.coordinates(target_depth=problem.depths)
-    new = kernels_of(plan, solver, {}).rename(depth="target_depth").rename(flow_depth="depth")
+    new = kernels_of(checked, estimator, {}).rename(depth="target_depth").rename(flow_depth="depth")
     new = new.transpose(*KERNEL_DIMS).assign_coords(labels | axes.coordinates(depth=new["depth"].values))
     maps, new, matrices, recovered, gaps = compute(
         velocity.to_dataset(),
         new,
-        noise_of_cube(problem, solver.inversion, solver.operator),
+        noise_of_cube(problem, estimator),
         cube["recovered"].isel(member=0, missing_dims="ignore"),
         cube["gap"].mean(),
     )

@@ -12,7 +12,7 @@ from daskrecon.numerics.inversion import Inversion, has_gaps, noise_filler
 
 
 def observe(forward: Forward, box: Grid, coefficients: Array, y: Array, x: Array) -> Array:
-    """Noise-free data (channel, y, x) on `box`, of a flow given as `coefficients` (3 · rank, y, x).
+    """Noise-free data (channel, y, x) on `box`, of a flow given as `coefficients` (component · rank, y, x).
 
     `y` and `x` are the flow's own even positions, in Mm from the box's first pixel. It is transformed
     there, so no interpolation blurs it, and it is zero beyond them.

@@ -11,8 +11,8 @@ from dask.delayed import Delayed
 
 from daskrecon.analysis.labels import pairs_of
 from daskrecon.campaign.members import MapsInput, Members, close_files, find_members, opaque
+from daskrecon.campaign.noise_estimate import noise_from_members
 from daskrecon.campaign.progress import Progress, no_progress
-from daskrecon.campaign.quiet import noise_from_members
 from daskrecon.cluster.execution import stream
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import Array, ratio, squared
@@ -20,7 +20,7 @@ from daskrecon.numerics.edges.trend import fluctuations
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.prior.rings import ring_means
 from daskrecon.schema import axes
-from daskrecon.schema.channels import channels_of, window_of
+from daskrecon.schema.channel_labels import channels_of, window_of
 from daskrecon.schema.noise import NAME, covariance_variable
 from daskrecon.schema.stamp import stamp
 

@@ -1,16 +1,17 @@
-"""One member's way into Fourier space and back, and how well its cube explains its data."""
+"""Transform one member's data to wavevectors and its cube back (Švanda & Kozoň, Eqs. 5 and 6)."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, ratio, squared
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.cube import Cube
 from daskrecon.numerics.edges.box import near_edges, seam_contrast
 from daskrecon.numerics.edges.fill import Convergence
 from daskrecon.numerics.edges.trend import add_planes, fit_planes
 from daskrecon.numerics.grid import finest
-from daskrecon.numerics.inversion import Inversion, has_gaps
+from daskrecon.numerics.inversion import Inversion, coefficients, has_gaps
 from daskrecon.numerics.resolution import Record
 
 _LEAST_FREEDOM = 1e-3
@@ -18,13 +19,12 @@ _LEAST_FREEDOM = 1e-3
 
 @dataclass(frozen=True)
 class Prepared:
-    """What the way back needs to know of the way in."""
+    """The trends and gaps that were removed before the transform, to be restored after it."""
 
-    sigma: Array  # (channel,)
     given: Array  # (channel, y, x)
     data: Array  # the same without the planes; NaN is a gap, and a missing channel is 0
-    trend: Array  # (3, 3 · profile): the linear flow behind those planes, as offsets and slopes along y and x
-    dropped: Array  # (3, channel): what was taken out and is no such flow
+    trend: Array  # (term, component · profile): the flow behind the planes; the terms are 1, y and x
+    dropped: Array  # (term, channel): what was taken out and is no such flow
     filled: bool
     record: Record
 
@@ -33,16 +33,15 @@ class Prepared:
         return self.data.nbytes
 
 
-def transform(shared: Inversion, data: Array, sigma: Array, k_max: float) -> tuple[Array, Prepared]:
+def transform(inversion: Inversion, data: Array, k_max: float) -> tuple[Array, Prepared]:
     """y(k) as (k_y, k_x, channel) up to `k_max`. Edges and gaps are filled first, without the trend."""
-    inversion = shared.for_member(sigma)
     problem, present = inversion.problem, inversion.noise.present
     box, window, given = problem.box, problem.window, data
     data = data if present.all() else np.where(present[:, None, None], data, 0)
     seam = seam_contrast(data) if problem.periodic else 0.0
     power = np.array([np.vdot(plane, plane) / plane.size for plane in data], float)
     power[np.isnan(power)] = np.nanmean(data[np.isnan(power)] ** 2, axis=(1, 2))
-    real = np.finfo(problem.method.dtype).dtype
+    real = np.finfo(inversion.method.dtype).dtype
     whole, convergence = data, Convergence()
     planes, dropped, trend = *np.zeros((2, 3, len(data))), np.zeros((3, len(inversion.mean_gain)))
     if filled := not problem.periodic or has_gaps(data, inversion.sigma):
@@ -50,13 +49,13 @@ def transform(shared: Inversion, data: Array, sigma: Array, k_max: float) -> tup
             data[present], window, problem.channels.groups[present], slopes=not problem.periodic
         )
         trend, dropped = _trend(inversion, planes)
-        if problem.method.uses_prior:
+        if inversion.method.uses_prior:
             # The rest of a slope is large-scale flow or noise, which the prior can weigh. An offset may be
             # a bias, such as those of vertical maps are.
             planes[1:], dropped[1:] = planes[1:] - dropped[1:] * present, 0
         data = data.astype(np.result_type(data, real))
         add_planes(data, -planes, window)
-        whole, convergence = shared.filler()(data, shared.family.level(sigma) if shared.family else 1.0)
+        whole, convergence = inversion.filler()(data)
     spectra, fine = box.transform(whole.astype(real, copy=False)), finest(box)
     record = {
         "data_power": power,
@@ -66,7 +65,7 @@ def transform(shared: Inversion, data: Array, sigma: Array, k_max: float) -> tup
         "converged": np.array(convergence.converged),
         "iterations": np.array(convergence.iterations),
     }
-    return box.crop(spectra, k_max), Prepared(sigma, given, data, trend, dropped, filled, record)
+    return box.crop(spectra, k_max), Prepared(given, data, trend, dropped, filled, record)
 
 
 def _concentration(plane: Array) -> Array:
@@ -81,18 +80,18 @@ def transform_back(inversion: Inversion, flow: Array, prepared: Prepared) -> Cub
     fields = inversion.problem.box.synthesise(flow, window.shape)
     if prepared.filled:
         add_planes(fields, prepared.trend, window)
-    return Cube(inversion.profiles, fields.reshape(3, -1, *window.shape))
+    return Cube(inversion.profiles, fields.reshape(N_COMPONENTS, -1, *window.shape))
 
 
 def _trend(inversion: Inversion, planes: Array) -> tuple[Array, Array]:
-    """The linear flow (3, 3 · profile) behind the data's planes, and what it leaves of them.
+    """The linear flow (3, component · profile) behind the data's planes, and what it leaves of them.
 
     A kernel that is off centre or odd turns a slope into an offset, through its first moments.
     """
     moments = inversion.problem.forward.moments
 
     def seen(flow: Array) -> Array:
-        return inversion.coefficients(flow.T + 0j).real.T
+        return coefficients(inversion.seen, flow.T + 0j).real.T
 
     flow = planes @ inversion.mean_gain.T
     leak = np.einsum("dcs,ds->c", moments[1:], seen(flow[1:]))  # direction, channel, coefficient
@@ -115,7 +114,7 @@ def residual_of(inversion: Inversion, fitted: Array, prepared: Prepared) -> Arra
 
 
 def assess(inversion: Inversion, summary: Record, prepared: Prepared, cube: Cube, residual: Array) -> Record:
-    """The `summary` of the gain, with what this member's data add to it."""
+    """The result's small variables: the `summary` of the gain, and how well the cube explains its data."""
     problem, noise = inversion.problem, inversion.noise
     gaps, near = np.zeros((2, 1, *problem.window.shape), bool)
     if prepared.filled:

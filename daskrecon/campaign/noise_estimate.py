@@ -12,7 +12,7 @@ from daskrecon.numerics.edges.trend import fluctuations
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.estimate import FOLDS, estimate_noise
 from daskrecon.numerics.noise.full import FullNoise
-from daskrecon.schema.channels import channels_of, label_dims, label_shape, match_labels, window_of
+from daskrecon.schema.channel_labels import channels_of, label_dims, label_shape, match_labels, window_of
 from daskrecon.schema.noise import check_pixel
 
 _MOST_MEMBERS, _MOST_BYTES = 128, 2**28  # More would sharpen a cube by under a percent.

@@ -1,0 +1,264 @@
+"""From maps or travel times to a flow cube. Start reading here.
+
+    read and check, fit the prior C(k)        campaign/checks.py, campaign/shared_prior.py
+    transfer matrix A(k) and gain G(k)        pipeline/estimator.py: `Estimator.build`
+    transform, x = G y, transform back        pipeline/estimator.py: `Estimator.apply`
+
+`campaign/graphs.py` takes the last two steps for every member, here and in `run_campaign`.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from daskrecon.campaign.checks import CheckedInputs, Input, Inputs, with_members_read
+from daskrecon.campaign.graphs import inversion_of
+from daskrecon.campaign.inspection import group_of
+from daskrecon.campaign.layout import choices
+from daskrecon.campaign.lazy_result import lazy_result
+from daskrecon.campaign.loading import describe_members
+from daskrecon.campaign.members import MapsInput, find_members, opaque
+from daskrecon.campaign.progress import no_progress
+from daskrecon.campaign.provenance import digest, input_digests, maps_digests
+from daskrecon.campaign.shared_prior import check_and_fit
+from daskrecon.errors import collect_notices
+from daskrecon.io.datasets import open_dataset
+from daskrecon.pipeline.estimator import Estimator
+from daskrecon.schema.estimator import check_member, estimator_dataset, read_estimator
+from daskrecon.schema.prior import prior_dataset
+from daskrecon.schema.settings import Settings
+
+
+def reconstruct(
+    maps: MapsInput,
+    kernels: Input | None = None,
+    *,
+    method: str = "optimal",
+    noise: MapsInput | None = None,
+    spectra: Input | None = None,
+    density: Input | None = None,
+    prior: Input | None = None,
+    model: Input | None = None,
+    axisymmetric: bool = False,
+    kernel_error: float | None = None,
+    depths: ArrayLike | None = None,
+    realisations: int = 32,
+    seed: int = 0,
+    draws: int = 0,
+    residuals: bool = False,
+    fit: str = "shared",
+    exact_gains: bool = False,
+    compress: float = 0.0,
+    balance: float | None = None,
+    epsilon: float | None = None,
+    fraction: float | None = None,
+    rcond: float | None = None,
+    chunks: dict[str, int] | None = None,
+    **parameters: float | None,
+) -> xr.Dataset:
+    """Turn tomographic maps or travel times into a regular 3D flow cube, with its noise and resolution.
+
+    Parameters
+    ----------
+    maps, kernels
+        Datasets or paths, as in ``docs/formats.md``. `maps` may also be a pattern or a list of paths.
+        Travel times that say how they were measured, as those of `measure` do, need no `kernels` or `noise`.
+    method
+        ``optimal``, ``wiener``, ``regularised``, ``cutoff``, ``lstsq``, ``rls``, ``sola`` or ``interpolate``.
+    noise
+        The noise of the maps: a `noise_covariance`, or members of pure noise from which to estimate it.
+        Each member's `sigma` sets its scale. Without it, the maps' own `noise_covariance` is used; without
+        that, `spectra`; and else white noise, or a cautious guess if the maps show that theirs is not white.
+    spectra
+        Power spectra of signal and noise, and the correlation of the noise between maps.
+    density
+        A density against depth, or ``"model-s"``: lets ``optimal`` use mass conservation.
+    prior
+        The flow's covariance, from `fit_prior`. It is used as it is, which makes ``optimal`` linear.
+    model
+        One flow or several, on grids of their own. The result shows each as it would reconstruct it, in
+        `model_velocity`, and gives its misfit to the data, in `model_chi_square`.
+    axisymmetric
+        Whether the data hold one cell at x = y = 0, such as an average supergranule. Then `error` varies with
+        radius, and the result has the cell's profiles in radius and depth, and its peak flows.
+    kernel_error
+        The share, from 0 to 1, by which the kernels may be wrong. The cube and `error` allow for it.
+        By default it is 0 for `kernels` that are given, and else the share that the travel times state.
+    depths
+        The depths of the result, in Mm. By default the multiples of 0.2 Mm within the kernels' range.
+    realisations, seed
+        The number of realisations in the Monte-Carlo `noise`, and the seed of those and of the draws.
+        A seed gives the same result for any chunks and workers.
+    draws
+        How many `velocity_draws` to add: samples of the posterior for ``optimal``, and else the
+        cube plus a realisation of its noise.
+    residuals
+        Whether to add the `residual` maps.
+    fit
+        Whether several sets of maps, or members, have one ``shared`` prior or ``each`` its own.
+    exact_gains
+        Give every member the gain of its own `sigma`. By default, members that would need more than 8 gains
+        share a few, at a cost of under 1% in their error; `noise_class` tells which share one.
+    compress
+        Round `velocity`, with an RMS error of up to about this share of its `noise`, so that a Zarr store
+        of it is several times smaller. Its derivatives in depth suffer more.
+    balance, epsilon, fraction, rcond
+        The parameters of ``wiener`` (1000), ``regularised`` (1e4 Mm s² m⁻²), ``cutoff`` (0.2) and
+        the pseudoinverse; see ``docs/method.md``.
+    parameters
+        The parameters of ``rls`` and ``sola``, named as their flags are: `damping`, `wanted_noise`,
+        `target_width`, `target_thickness` and `cross_talk_penalty`.
+    chunks
+        Wavevectors in one task along ``k_y`` and ``k_x``.
+
+    Returns
+    -------
+    A lazy dataset with ``velocity([member,] component, depth, y, x)`` in m s⁻¹. Depth is positive
+    downward and the z velocity upward.
+
+    Notes
+    -----
+    For each horizontal wavevector the maps are ``y = A x + n``, and the estimate of the flow x is
+    ``G y`` with the method's gain G (Švanda & Kozoň, Eqs. 8 and 14). `build_estimator` and
+    `apply_estimator` take these two steps apart.
+
+    The inputs are checked and the prior is fitted at once, because they decide the graph. Maps that are
+    Dask arrays are read at once only for a prior. All else waits for ``compute()``, which also raises the
+    warnings that depend on the cube; they are kept in the variable `doubts`.
+    """
+    settings = Settings.of(
+        method=method,
+        axisymmetric=axisymmetric,
+        kernel_error=kernel_error,
+        depths=depths,
+        realisations=realisations,
+        seed=seed,
+        draws=draws,
+        residuals=residuals,
+        fit=fit,
+        exact_gains=exact_gains,
+        compress=compress,
+        balance=balance,
+        epsilon=epsilon,
+        fraction=fraction,
+        rcond=rcond,
+        chunks=chunks,
+        **parameters,
+    )
+    inputs = Inputs(kernels, noise, spectra, density, prior, model)
+    with collect_notices() as notices:
+        checked = check_and_fit(maps, inputs, settings)
+    return lazy_result(checked, input_digests(maps, checked.members, inputs), notices)
+
+
+def build_estimator(
+    maps: MapsInput,
+    kernels: Input | None = None,
+    *,
+    noise: MapsInput | None = None,
+    spectra: Input | None = None,
+    density: Input | None = None,
+    prior: Input | None = None,
+    member: object = None,
+    **options: Any,
+) -> xr.Dataset:
+    """The estimator that `reconstruct` uses with the same arguments, to inspect, change and store.
+
+    Parameters
+    ----------
+    maps, kernels, noise, spectra, density, prior, options
+        As for `reconstruct`.
+    member
+        The label of the member whose noise the gain is made for. By default it is the one of median `sigma`.
+
+    Returns
+    -------
+    A dataset of numbers, which `save` can write to a Zarr store. `transfer` is A(k) and `gain` is G(k). They
+    are lazy, chunked over `k_y` and `k_x`, and hold the half plane k_x ≥ 0 as far as the gain reaches. Both
+    are factored in depth: ``xarray.dot(gain, profiles, dim="profile")`` is the gain at each `depth`, and
+    ``xarray.dot(transfer, kernel_profiles, dim="coefficient")`` is A at each `kernel_depth`. The other
+    variables hold the kernels, the noise and the prior, from which edges are filled and errors follow.
+    """
+    with collect_notices() as notices:
+        checked = check_and_fit(maps, Inputs(kernels, noise, spectra, density, prior), Settings.of(**options))
+    typical = group_of(checked, member, or_median=True).typical
+    source = opaque(checked.members.sources[typical.index]).compute()
+    inversion = inversion_of(checked.problem, checked.method, typical, source)
+    estimator = Estimator.build(
+        inversion.problem,
+        checked.method,
+        opaque(inversion),
+        checked.settings.chunks,
+        gapped=False,
+        shared=False,
+    )
+    return estimator_dataset(inversion, estimator.matrices, choices(checked), checked.density, notices)
+
+
+def apply_estimator(estimator: Input, maps: MapsInput) -> xr.Dataset:
+    """Turn maps or travel times into a cube, with the gain that `estimator` holds.
+
+    Parameters
+    ----------
+    estimator
+        What `build_estimator` gave, or the path of its store. Its `gain` may have been changed.
+    maps
+        Any data with the channels and the grid that it was built for, as `reconstruct` takes them.
+
+    Returns
+    -------
+    The lazy result of `reconstruct`. Its noise, kernels and error are those of this gain, and of each
+    member's own `sigma`.
+    """
+    stored = estimator if isinstance(estimator, xr.Dataset) else open_dataset(estimator, chunks={})
+    with collect_notices() as notices:
+        members = find_members(maps, need_sigma=False)
+        inversion, matrices, settings, density = read_estimator(stored, members.header, members.source)
+        problem = inversion.problem
+        assert problem.noise is not None
+        listed = describe_members(
+            members, problem.box, replace(problem.noise, sigma=inversion.sigma), own_noise=False
+        )
+        checked = CheckedInputs(problem, settings, members, listed, density)
+        checked = with_members_read(checked, no_progress, stay_lazy=False)
+    for member in checked.listed:
+        check_member(inversion, member.sigma, member.gapped, member.name)
+    built = Estimator.build(
+        problem,
+        checked.method,
+        opaque(inversion),
+        None,
+        gapped=any(member.gapped for member in checked.listed),
+        shared=any(not np.array_equal(member.sigma, inversion.sigma) for member in checked.listed),
+        given=matrices,
+    )
+    return lazy_result(checked, {"estimator": digest(stored)} | maps_digests(maps, members), notices, built)
+
+
+def fit_prior(
+    maps: MapsInput,
+    kernels: Input | None = None,
+    *,
+    noise: MapsInput | None = None,
+    spectra: Input | None = None,
+    density: Input | None = None,
+) -> xr.Dataset:
+    """Learn the covariance of the flow from the maps, as `reconstruct` does for ``optimal``.
+
+    Parameters
+    ----------
+    maps, kernels, noise, spectra, density
+        As for `reconstruct`.
+
+    Returns
+    -------
+    The prior. Its ``power(k, direction, depth)`` is the spectral density P in m² s⁻² Mm² of the flow along k,
+    across k and upward, so that the variance at a depth is ``∫ P k dk / 2π``. Keep it with `save`,
+    and give it back as ``prior``.
+    """
+    prior = check_and_fit(maps, Inputs(kernels, noise, spectra, density), Settings()).problem.prior
+    assert prior is not None
+    return prior_dataset(prior)
