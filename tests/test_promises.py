@@ -17,7 +17,7 @@ from tests import cases
 RELEASED = Path(__file__).parent / "released"
 LAYERS = [
     {"cli"},
-    {"report", "analysis", "synthetic"},
+    {"report", "analysis", "synthetic", "conversion"},
     {"campaign"},
     {"waves"},
     {"cluster"},

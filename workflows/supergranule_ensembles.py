@@ -22,6 +22,7 @@ import daskrecon
 # Beside the public interface: the command's options, messages and checks, and the planted cells.
 from daskrecon.cli import options
 from daskrecon.cli.console import Console
+from daskrecon.cli.main import console_for_commands
 from daskrecon.io.datasets import opened
 from daskrecon.io.save import check_output, drafting
 from daskrecon.schema.kernels import standard_kernels
@@ -221,7 +222,7 @@ def main(argv: list[str] | None = None) -> int:
         parser.error("your data need both --maps and --kernels")
     if args.draws < 2 or args.tiles < 1 or args.seed < 0:
         parser.error("--draws must be at least 2, --tiles at least 1 and --seed at least 0")
-    with Console() as console:
+    with console_for_commands() as console:
         try:
             study(args, console)
         except (daskrecon.InputError, daskrecon.ClusterError, OSError) as error:

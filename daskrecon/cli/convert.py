@@ -108,8 +108,8 @@ def _refuse_others(options: dict[str, Any], allowed: tuple[str, ...], task: str)
 
 
 def _export(files: list[str], options: dict[str, Any], args: argparse.Namespace, console: Console) -> None:
-    from daskrecon.io.export import export_fits
-    from daskrecon.io.paraview import export_vti
+    from daskrecon.conversion.export import export_fits
+    from daskrecon.conversion.paraview import export_vti
 
     _refuse_others(options, (), "an export")
     if len(files) != 1:
@@ -123,8 +123,8 @@ def _export(files: list[str], options: dict[str, Any], args: argparse.Namespace,
 
 
 def _convert(files: list[str], options: dict[str, Any], args: argparse.Namespace, console: Console) -> int:
-    from daskrecon.io.convert import convert
-    from daskrecon.io.formats.detect import describe, read_contents
+    from daskrecon.conversion.convert import convert
+    from daskrecon.conversion.formats.detect import describe, read_contents
 
     shown = files[:3] if args.output else files
     with collect_notices(muted=True):
@@ -143,8 +143,8 @@ def _convert(files: list[str], options: dict[str, Any], args: argparse.Namespace
 
 
 def _assume_kernels(options: dict[str, Any], args: argparse.Namespace, console: Console) -> None:
-    from daskrecon.io.convert import pixel_size
-    from daskrecon.io.layer_tables import read_depths, read_widths
+    from daskrecon.conversion.convert import pixel_size
+    from daskrecon.conversion.layer_tables import read_depths, read_widths
     from daskrecon.synthetic.gaussian_kernels import gaussian_kernels
 
     _refuse_others(options, ("pixel", "depths"), "Gaussian kernels")

@@ -68,6 +68,11 @@ def vocabulary() -> set[str]:
     return flags | {f"'daskrecon {name}'" for name in parsers}
 
 
+def console_for_commands() -> Console:
+    """A console whose messages name flags and commands."""
+    return Console(partial(in_flags, vocabulary=vocabulary))
+
+
 def _parse(words: Sequence[str]) -> argparse.Namespace:
     if words and words[0] in COMMANDS:
         return config.parse(command_parsers(words[:1])[words[0]], words[1:])
@@ -96,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = _attach_negative_values(sys.argv[1:] if argv is None else argv)
     # A batch system announces the wall time with SIGTERM: stop as cleanly as for Ctrl-C.
     previous = signal.signal(signal.SIGTERM, _interrupt)
-    with Console(partial(in_flags, vocabulary=vocabulary)) as console:
+    with console_for_commands() as console:
         try:
             args = _parse(words)
             return args.run(args, console) or 0

@@ -14,8 +14,8 @@ import xarray as xr
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike, opened
 from daskrecon.io.files import first_bytes, reading
-from daskrecon.io.formats.fits import read_fits
-from daskrecon.io.formats.wcs import World
+from daskrecon.io.fits import read_fits
+from daskrecon.io.fits_coordinates import World
 from daskrecon.io.groups import engine_for
 from daskrecon.io.netcdf4 import NETCDF_LOCK
 from daskrecon.io.tiles import LEAST_COVERAGE, place_in_header, tile_axis

@@ -14,8 +14,8 @@ import xarray as xr
 from xarray.core import indexing
 
 from daskrecon.errors import InputError
+from daskrecon.io.blosc import check_blosc_chunks
 from daskrecon.io.files import PathLike, files_of, first_bytes, reading, unpacked
-from daskrecon.io.formats.blosc import check_blosc_chunks
 from daskrecon.io.groups import engine_for, joined, open_groups, seen_from
 from daskrecon.io.netcdf4 import NETCDF_LOCK
 from daskrecon.schema import limits

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.errors import InputError
-from daskrecon.io.formats.stored import Stored
+from daskrecon.io.stored_arrays import Stored
 from daskrecon.schema import axes
 from daskrecon.schema.units import DEGREE, LENGTH, unit_factor
 

@@ -43,7 +43,7 @@ _MEANINGS = {
     "kernel_weights": "kernels times volume",
     "sigma": "RMS noise for which the gain is made; infinite for a channel that it leaves out",
 }
-_REBUILD = "Change only the values of gain, or call `daskrecon.build_estimator` with other arguments."
+_REBUILD = "Change only the values of gain, or build another estimator."
 
 
 def estimator_dataset(

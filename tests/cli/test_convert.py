@@ -12,7 +12,7 @@ from astropy.io import fits
 import daskrecon
 from daskrecon.cli import convert as command
 from daskrecon.cli.main import main
-from daskrecon.io.layer_tables import read_widths
+from daskrecon.conversion.layer_tables import read_widths
 from tests.io.foreign import velocity, write_hmi
 
 PAGE = (Path(__file__).parents[2] / "docs" / "data.md").read_text(encoding="utf-8")

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from daskrecon import DataWarning, InputError
-from daskrecon.io.layer_tables import read_depths, read_sigma, read_widths
+from daskrecon.conversion.layer_tables import read_depths, read_sigma, read_widths
 from daskrecon.io.tables import read_density_table, read_spectra_table
 from daskrecon.schema.density import standard_density
 

@@ -27,7 +27,7 @@ def made_result(names=None, *, size=(21, 25), depth=DEPTH):
     )
     result["velocity"] = (CUBE_DIMS, CELL.velocity(depth, y, x).astype("f4"), axes.VELOCITY)
     values = {"noise": 2, "error": 3, "rms": 40, "sigma": 5, "doubts": 1, "gap": False, "near_edge": False}
-    for name, spec in small_variables(result, posterior=True).items():
+    for name, spec in small_variables(result, error=True).items():
         shape = [result.sizes[d] for d in spec.dims]
         result[name] = (spec.dims, np.full(shape, values.get(name, 1), spec.dtype), spec.attrs)
     result.kernel_wavenumber[:] = 0

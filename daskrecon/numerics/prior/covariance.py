@@ -21,6 +21,7 @@ from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.shapes import Shapes
 
 TRUST_IN_USUAL = 6.0  # as how many measurements the usual mixture of shapes counts in a fit
+_TRUST_IN_LEVEL = 8.0  # and as how many the level of the unseen flow counts in a draw
 _STEEPEST = 100.0  # largest ratio of power between neighbouring rings that is bridged geometrically
 
 
@@ -113,14 +114,16 @@ class Prior:
 
         They cannot tell how the flow that they do not see is spread over depths and parts. So each shape's
         weight takes one gamma-distributed factor in all rings, as if `TRUST_IN_USUAL` measurements had
-        set the mixture.
+        set the mixture, and all take one more for the level of that flow.
         """
         variances = (
             self.shapes.variances() * np.stack([self.k**2, self.k**2, self.k**4], axis=1)[:, None, None]
         )
         shares = (self.weights * variances.sum(axis=3)).sum(axis=0)
-        counts = TRUST_IN_USUAL * ratio(shares, shares.sum())
-        return replace(self, weights=self.weights * ratio(generator.gamma(counts), counts))
+        # With a count far below 1, most draws would lack a shape that may be all the error at some depth.
+        counts = np.maximum(TRUST_IN_USUAL * ratio(shares, shares.sum()), 1)
+        level = generator.gamma(_TRUST_IN_LEVEL) / _TRUST_IN_LEVEL
+        return replace(self, weights=self.weights * level * generator.gamma(counts) / counts)
 
     def interpolation(self, modes: Modes) -> tuple[Array, Array]:
         """Two knots (mode, 2) and their factors (mode, 2), whose sum is C(k).

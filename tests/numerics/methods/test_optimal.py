@@ -87,10 +87,11 @@ def test_the_fit_recovers_the_power_of_the_prior(paper, drawn):
 
 
 def test_draws_scatter_about_the_cube_by_its_error(paper):
-    result = paper.solve(prior=paper.prior, draws=12, depths=[1, 3, 7])
+    result = paper.solve(prior=paper.prior, draws=32, depths=[1, 3, 7])
     spread = np.sqrt(((result.velocity_draws - result.velocity) ** 2).mean(["draw", "y", "x"]))
     assert result.velocity_draws.kind == "posterior"
-    np.testing.assert_allclose(spread, result.error, rtol=0.08)
+    # Each draw has a prior of its own, which scatters its variance by up to 100%.
+    np.testing.assert_allclose(spread, result.error, rtol=2 * 0.5 / np.sqrt(32))
 
 
 def test_draws_of_the_other_methods_scatter_by_the_noise(awkward):

@@ -37,7 +37,10 @@ def test_rls_finds_the_damping_of_a_white_flow(awkward):
 def test_sola_has_the_noise_that_is_wanted_and_a_response_of_one(timed, wanted):
     result = timed.solve(method="sola", wanted_noise=wanted, depths=[1.0, 3.0], realisations=128)
     np.testing.assert_allclose(result.noise.sel(component=["x", "y"]), wanted, rtol=0.12)
-    np.testing.assert_allclose(result.kernel_response, 1, rtol=1e-3)
+    np.testing.assert_allclose(result.kernel_response[:2], 1, rtol=1e-3)
+    np.testing.assert_allclose(
+        result.kernel_response[2], 1, rtol=0.05
+    )  # a mean over a ring of this small box
 
 
 def test_sola_hits_a_target_that_the_kernels_can_make(paper):

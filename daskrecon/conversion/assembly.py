@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from daskrecon.conversion import extras, layering, ordering, placing
+from daskrecon.conversion.layer_tables import Numbers, in_megametres, is_table, read_channel_sigma, read_sigma
+from daskrecon.conversion.layering import Piece
+from daskrecon.conversion.placing import Geometry
+from daskrecon.conversion.selection import Part
 from daskrecon.errors import InputError, note, notify
-from daskrecon.io.conversion import extras, layering, ordering, placing
-from daskrecon.io.conversion.layering import Piece
-from daskrecon.io.conversion.placing import Geometry
-from daskrecon.io.conversion.selection import Part
-from daskrecon.io.formats.stored import Stored
-from daskrecon.io.layer_tables import Numbers, in_megametres, is_table, read_channel_sigma, read_sigma
+from daskrecon.io.stored_arrays import Stored
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.depth_basis import thickness_of
 from daskrecon.schema import axes as schema

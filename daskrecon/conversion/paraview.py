@@ -7,9 +7,9 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 import xarray as xr
 
+from daskrecon.conversion.export import check_result, even_step
 from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import PathLike, open_dataset, reading
-from daskrecon.io.export import check_result, even_step
 from daskrecon.io.save import check_output, drafting
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from daskrecon.io.formats.stored import Stored, in_memory
+from daskrecon.io.stored_arrays import Stored, in_memory
 from daskrecon.schema.meshes import MESH_NAMES
 
 

@@ -16,9 +16,9 @@ import xarray as xr
 
 from daskrecon.errors import InputError, collect_notices, note, notify
 from daskrecon.io.files import PathLike, first_bytes, reading
-from daskrecon.io.formats.fits import read_fits
-from daskrecon.io.formats.stored import Stored
+from daskrecon.io.fits import read_fits
 from daskrecon.io.solar_model import observed_waves, read_solar_model
+from daskrecon.io.stored_arrays import Stored
 from daskrecon.io.tiles import FAR_FROM_CENTRE, FORESHORTENED, LEAST_COVERAGE, place_in_header, tile_axis
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.waves.measurement import Annulus, Filter, HmiFilter, Measurement, thin_rings

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from daskrecon.conversion.selection import Part
 from daskrecon.errors import InputError, notify
-from daskrecon.io.conversion.selection import Part
 from daskrecon.schema import axes, limits, sphere
 from daskrecon.schema.map_layout import MAP_ALIASES, TIME_DIMS
 from daskrecon.schema.units import DEGREE, LENGTH, unit_factor

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from daskrecon.conversion import ordering
+from daskrecon.conversion.layer_tables import in_megametres
+from daskrecon.conversion.placing import Geometry, stored_coordinate, stored_depths
+from daskrecon.conversion.selection import Part
 from daskrecon.errors import InputError, notify
-from daskrecon.io.conversion import ordering
-from daskrecon.io.conversion.placing import Geometry, stored_coordinate, stored_depths
-from daskrecon.io.conversion.selection import Part
-from daskrecon.io.layer_tables import in_megametres
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes, limits
 from daskrecon.schema.map_layout import float_type

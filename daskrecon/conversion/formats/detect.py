@@ -7,17 +7,17 @@ from typing import Any
 
 import xarray as xr
 
+from daskrecon.conversion.formats.idl import read_idl
+from daskrecon.conversion.formats.matlab import read_matlab, read_matlab_hdf5
+from daskrecon.conversion.formats.npy import read_npy, read_npz
 from daskrecon.errors import InputError
+from daskrecon.io.blosc import check_blosc_chunks
 from daskrecon.io.datasets import open_dataset
 from daskrecon.io.files import ZIP, PathLike, first_bytes, reading
-from daskrecon.io.formats.blosc import check_blosc_chunks
-from daskrecon.io.formats.fits import read_fits
-from daskrecon.io.formats.idl import read_idl
-from daskrecon.io.formats.matlab import read_matlab, read_matlab_hdf5
-from daskrecon.io.formats.npy import read_npy, read_npz
-from daskrecon.io.formats.stored import Contents, Stored, in_memory
+from daskrecon.io.fits import read_fits
 from daskrecon.io.groups import engine_for, joined, names_its_axes, open_groups, zarr_nodes
 from daskrecon.io.netcdf4 import NETCDF_LOCK
+from daskrecon.io.stored_arrays import Contents, Stored, in_memory
 from daskrecon.schema.decoding import decoded, standard_attributes
 from daskrecon.schema.meshes import MESH_NAMES, along_one_axis
 from daskrecon.schema.units import stated_units

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from daskrecon.errors import InputError
-from daskrecon.io.formats.stored import Contents, Stored
+from daskrecon.io.stored_arrays import Contents, Stored
 
 _SPEED = "(?:velocity|vel|v|u)_?([xyz])"
 _KERNEL = "(?:kernel|kern|ak|k)_?([xyz])_?([xyz])?"

@@ -12,11 +12,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from daskrecon.conversion.layering import Piece, axis_labels
+from daskrecon.conversion.placing import Geometry, stored_coordinate
+from daskrecon.conversion.selection import FLOW
 from daskrecon.errors import InputError
-from daskrecon.io.conversion.layering import Piece, axis_labels
-from daskrecon.io.conversion.placing import Geometry, stored_coordinate
-from daskrecon.io.conversion.selection import FLOW
-from daskrecon.io.formats.stored import Contents, Stored
+from daskrecon.io.stored_arrays import Contents, Stored
 from daskrecon.schema.channel_labels import read_labels
 from daskrecon.schema.stamp import writable
 

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from daskrecon.errors import notify
 from daskrecon.io.files import unpacked
-from daskrecon.io.formats.stored import Contents, Stored
-from daskrecon.io.formats.wcs import World
+from daskrecon.io.fits_coordinates import World
+from daskrecon.io.stored_arrays import Contents, Stored
 from daskrecon.schema import limits
 from daskrecon.schema.dates import parse_date
 from daskrecon.schema.sphere import says_sine

@@ -9,9 +9,9 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
+from daskrecon.conversion.formats.nested import each, flattened, record
 from daskrecon.io.files import unpacked
-from daskrecon.io.formats.nested import each, flattened, record
-from daskrecon.io.formats.stored import Contents
+from daskrecon.io.stored_arrays import Contents
 from daskrecon.schema.limits import check_memory
 
 _END_MARKER = 6

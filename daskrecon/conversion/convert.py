@@ -10,16 +10,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from daskrecon.conversion import hmi, layering, placing, travel_times
+from daskrecon.conversion.assembly import VARIABLES, build_kernels, build_maps, on_cells, place_grid
+from daskrecon.conversion.formats.detect import read_contents
+from daskrecon.conversion.layer_tables import Numbers, numbers, read_depths
+from daskrecon.conversion.layering import Piece
+from daskrecon.conversion.placing import Geometry
+from daskrecon.conversion.selection import kind_of, select
 from daskrecon.errors import InputError, collect_notices, notify
-from daskrecon.io.conversion import channels, hmi, layering, placing
-from daskrecon.io.conversion.assembly import VARIABLES, build_kernels, build_maps, on_cells, place_grid
-from daskrecon.io.conversion.layering import Piece
-from daskrecon.io.conversion.placing import Geometry
-from daskrecon.io.conversion.selection import kind_of, select
 from daskrecon.io.datasets import PathLike
-from daskrecon.io.formats.detect import read_contents
-from daskrecon.io.formats.stored import Contents
-from daskrecon.io.layer_tables import Numbers, numbers, read_depths
+from daskrecon.io.stored_arrays import Contents
 from daskrecon.schema import axes as schema
 from daskrecon.schema.stamp import check_stamp, stamp
 from daskrecon.schema.units import LENGTH, unit_factor
@@ -174,7 +174,7 @@ def convert(
             per_cell=per_cell or None,
         )
         if channel_axes:
-            axes = channels.flatten(
+            axes = travel_times.flatten(
                 contents, _names(axes), [channel_axes] if isinstance(channel_axes, str) else channel_axes
             )
         edges = None if layer_edges is None else _edges(layer_edges, depths, length_units)
@@ -191,7 +191,7 @@ def convert(
         parts = select(contents, chosen, _names(variable) or [])
         pieces = [Piece(part, placing.name_axes(part, geometry), fill_value) for part in parts]
         if geometry.of_channels:
-            channels.place_channels(pieces, geometry, prefix, labels)
+            travel_times.place_channels(pieces, geometry, prefix, labels)
             keys = list(dict.fromkeys(piece.part.key for piece in pieces))
         else:
             layering.place_components(pieces, labels, geometry)
@@ -215,7 +215,7 @@ def convert(
         for dim in {"component", "flow_component"} & set(data.dims):
             _turn(values, dim, np.isin(data[dim], reversed_labels))
         if patterns := _names(flip):
-            _turn(values, "channel", flipped := channels.matching(data["channel"].values, patterns))
+            _turn(values, "channel", flipped := travel_times.matching(data["channel"].values, patterns))
             data.attrs["flipped_channels"] = json.dumps(data["channel"].values[flipped].tolist())
             if chosen == "times" and not flipped.all():
                 notify("The noise of these times must have the same channels flipped; or flip the kernels.")

@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from daskrecon.io.files import unpacked
-from daskrecon.io.formats.stored import Contents, Stored
+from daskrecon.io.stored_arrays import Contents, Stored
 
 
 def read_npy(path: str) -> Contents:

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from daskrecon.conversion.layering import Piece, positions
 from daskrecon.errors import InputError, notify
-from daskrecon.io.conversion.layering import Piece, positions
-from daskrecon.io.formats.stored import Stored
+from daskrecon.io.stored_arrays import Stored
 from daskrecon.schema import axes
 from daskrecon.schema.units import unit_factor
 
