@@ -43,6 +43,7 @@ def reconstruct(
     prior: Input | None = None,
     model: Input | None = None,
     axisymmetric: bool = False,
+    azimuthal_orders: int = 0,
     kernel_error: float | None = None,
     depths: ArrayLike | None = None,
     realisations: int = 32,
@@ -84,6 +85,9 @@ def reconstruct(
     axisymmetric
         Whether the data hold one cell at x = y = 0, such as an average supergranule. Then `error` varies with
         radius, and the result has the cell's profiles in radius and depth, and its peak flows.
+    azimuthal_orders
+        As `axisymmetric`, for a cell that need not be round: the highest order m, up to 6, of its variation
+        as cos mφ and sin mφ. The result also has the strength and the place of its peak divergence.
     kernel_error
         The share, from 0 to 1, by which the kernels may be wrong. The cube and `error` allow for it.
         By default it is 0 for `kernels` that are given, and else the share that the travel times state.
@@ -132,6 +136,7 @@ def reconstruct(
     settings = Settings.of(
         method=method,
         axisymmetric=axisymmetric,
+        azimuthal_orders=azimuthal_orders,
         kernel_error=kernel_error,
         depths=depths,
         realisations=realisations,

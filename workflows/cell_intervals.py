@@ -1,59 +1,138 @@
-"""How often the 68% intervals of an axisymmetric cell hold the truth, and what one cell costs.
+"""How often the 68% intervals of a cell's figures hold the truth, and what one cell costs.
 
     python workflows/cell_intervals.py
-    python workflows/cell_intervals.py --kind times --cells 100
+    python workflows/cell_intervals.py --families plateau --kind times --cells 100
 
 Each trial observes another simulated cell through the made-up instrument, with another realisation of its
-noise. The cells are shallow, middling and deep in turn, and vary in radius and speed.
+noise. The cells come from five families. The last, "plateau", took no part in choosing any constant.
 """
 
 import argparse
-import resource
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from scipy.optimize import brentq
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import j1
 
 import daskrecon
-from daskrecon.synthetic.cells import Cell, planted_flow
 
-PIXEL, SIZE = 1.4, 64
-NAMES = ("peak_outflow", "peak_outflow_radius", "peak_upflow", "peak_upflow_depth", "reversal_depth")
-DEPTHS = {"shallow": (1.0, 4.0), "middling": (2.0, 6.0), "deep": (3.0, 8.0)}  # of outflow and return, Mm
-
-
-def random_cell(outflow: float, back: float, rng: np.random.Generator) -> Cell:
-    speed, radius, upper, lower, width = rng.uniform(0.8, 1.2, 5)
-    return Cell(350 * speed, 8 * radius, outflow * upper, 1.2 * width, back * lower, 1.6 * width)
-
-
-def true_figures(cell: Cell) -> np.ndarray:
-    """NAMES, from the cell's formula."""
-    depth = np.linspace(0, 12, 2401)
-    outflow, upflow = cell.profiles(depth)[0], cell.velocity(depth, [0], [0])[2, :, 0, 0]
-    reversal = brentq(lambda d: cell.profiles(d)[0], cell.outflow_depth, cell.return_depth)
-    return np.array([outflow.max(), cell.radius, upflow.max(), depth[upflow.argmax()], reversal])
+PIXEL, SIZE = 2.0, 44
+NAMES = (
+    "peak_outflow",
+    "peak_outflow_radius",
+    "peak_upflow",
+    "peak_upflow_depth",
+    "reversal_depth",
+    "peak_swirl",
+)
+DEPTH, RADIUS = np.linspace(-0.4, 14, 2881), np.linspace(0, 130, 2601)  # Mm
+DENSITY = (1 + (DEPTH + 0.4) / 2.5) ** 1.5
+Profile = Callable[[np.ndarray], np.ndarray]
 
 
-def trial(cell: Cell, kernels: xr.Dataset, noise: xr.Dataset, seed: int, density: bool) -> np.ndarray:
+def bell(centre: float, width: float) -> Profile:
+    return lambda depth: np.exp(-0.5 * ((depth - centre) / width) ** 2)
+
+
+def ring(q: np.ndarray) -> np.ndarray:
+    return q * np.exp(-(q**2) / 2)
+
+
+# The outflow and the return flow against depth in Mm, and the radial flow against radius over about 8 Mm.
+FAMILIES: dict[str, tuple[Profile, Profile, Profile]] = {
+    "layers": (bell(2, 1.2), bell(6, 1.6), ring),
+    "broad": (bell(2, 2.5), bell(9, 2.5), lambda q: j1(1.1 * q) * np.exp(-((q / 3.5) ** 2))),
+    "surface": (lambda d: np.exp(-d / 2), bell(7, 3), lambda q: j1(1.5 * q) * np.exp(-q / 2 - (q / 5) ** 4)),
+    "jet": (bell(1.4, 0.8), bell(3.4, 0.9), ring),
+    "plateau": (
+        lambda d: 1 - np.tanh(d - 3),
+        bell(6.5, 2),
+        lambda q: q / (1 + q**4 / 3) * np.exp(-((q / 4) ** 4)),
+    ),
+}
+
+
+@dataclass(frozen=True)
+class RoundCell:
+    """A flow that conserves mass: its radial flow is `outflow` (DEPTH) times `shape` (RADIUS)."""
+
+    outflow: np.ndarray
+    shape: np.ndarray
+    swirl: float
+
+    @classmethod
+    def random(cls, family: str, rng: np.random.Generator) -> "RoundCell":
+        speed, radius, upper, lower = rng.uniform(0.8, 1.2, 4)
+        out, back, radial = FAMILIES[family]
+        flows = out(DEPTH / upper), back(DEPTH / lower)
+        outflow, shape = (
+            flows[0] - flows[1] * (flows[0] @ DENSITY) / (flows[1] @ DENSITY),
+            radial(RADIUS / 8 / radius),
+        )
+        return cls(
+            350 * speed * outflow / outflow[DEPTH >= 0].max(), shape / shape.max(), rng.uniform(-0.2, 0.2)
+        )
+
+    def upflow(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its factors against depth and against radius."""
+        spreading = np.gradient(self.shape, RADIUS) + self.shape / np.maximum(RADIUS, RADIUS[1])
+        spreading[0] *= 2
+        return cumulative_trapezoid(DENSITY * self.outflow, DEPTH, initial=0) / DENSITY, spreading
+
+    def figures(self) -> np.ndarray:
+        """NAMES, below the surface."""
+        below = DEPTH >= 0
+        outflow, (carried, spreading) = self.outflow[below], self.upflow()
+        reversal = DEPTH[below][outflow.argmax() + np.argmax(outflow[outflow.argmax() :] < 0)]
+        peaks = (
+            outflow.max(),
+            RADIUS[self.shape.argmax()],
+            carried.max() * spreading[0],
+            DEPTH[carried.argmax()],
+        )
+        return np.array([*peaks, reversal, self.swirl * outflow.max()])
+
+    def flow(self, depth: np.ndarray) -> xr.Dataset:
+        axis = PIXEL * (np.arange(SIZE) - SIZE // 2)
+        y, x = np.meshgrid(axis, axis, indexing="ij")
+        radius, (carried, spreading) = np.hypot(y, x), self.upflow()
+        outward = np.interp(radius, RADIUS, self.shape) / np.maximum(radius, 1e-9)
+        planes = (
+            outward * (x - self.swirl * y),
+            outward * (y + self.swirl * x),
+            np.interp(radius, RADIUS, spreading),
+        )
+        profiles = [
+            np.interp(depth, DEPTH, one)[:, None, None] for one in (self.outflow, self.outflow, carried)
+        ]
+        lengths = {
+            d: (d, values, {"units": "Mm"}) for d, values in (("depth", depth), ("y", axis), ("x", axis))
+        }
+        velocity = np.multiply(profiles, np.array(planes)[:, None])
+        variables = {"velocity": (("component", *lengths), velocity, {"units": "m s-1"})}
+        return xr.Dataset(variables, {"component": list("xyz"), **lengths}, {"periodic": 1})
+
+
+def trial(cell: RoundCell, kernels: xr.Dataset, noise: xr.Dataset, seed: int, density: bool) -> np.ndarray:
     """The quantiles (figure, 3) that the reconstruction gives."""
-    middle = PIXEL * (SIZE // 2)
-    flow = planted_flow([cell], [(middle, middle)], (SIZE, SIZE), kernels.depth.values, pixel=PIXEL)
-    flow = flow.assign_coords({d: flow[d].copy(data=flow[d].values - middle) for d in "yx"})
-    data = daskrecon.synthetic_maps(flow, kernels, noise=noise, seed=seed)
-    given = flow[["density"]].drop_attrs(deep=False) if density else None
-    result = daskrecon.reconstruct(data, kernels, noise=noise, density=given, axisymmetric=True, seed=seed)
-    return result.compute()[list(NAMES)].to_dataarray().values
+    data = daskrecon.synthetic_maps(cell.flow(kernels.depth.values), kernels, noise=noise, seed=seed)
+    given = xr.Dataset({"density": ("depth", DENSITY)}, {"depth": ("depth", DEPTH, {"units": "Mm"})})
+    options = {"density": given if density else None, "seed": seed, "depths": [2.0]}
+    result = daskrecon.reconstruct(data, kernels, noise=noise, axisymmetric=True, **options)
+    return result[list(NAMES)].compute().to_dataarray().values
 
 
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--trials", type=int, default=36, metavar="N", help="how many (default: 36)")
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--trials", type=int, default=30, metavar="N", help="of each family (default: 30)")
     parser.add_argument("--cells", type=float, default=1000, help="in each average (default: 1000)")
     parser.add_argument("--kind", choices=["maps", "times"], default="maps", help="of the data")
     parser.add_argument("--density", action="store_true", help="let the prior conserve mass")
@@ -65,30 +144,21 @@ def main(argv: list[str] | None = None) -> int:
     kernels, noise = daskrecon.synthetic_instrument(
         args.kind, size=(SIZE, SIZE), pixel=PIXEL, days=args.cells
     )
-    rng, layers = np.random.default_rng(args.seed), list(DEPTHS.values())
-    cells = [random_cell(*layers[n % len(layers)], rng) for n in range(args.trials)]
-    start = time.perf_counter()
-    with warnings.catch_warnings(action="ignore", category=daskrecon.DataWarning):
-        found = np.array([trial(c, kernels, noise, int(rng.integers(2**31)), args.density) for c in cells])
-    seconds = (time.perf_counter() - start) / args.trials
-
-    truth = np.array([true_figures(cell) for cell in cells])
-    low, median, high = found.transpose(2, 0, 1)
-    bounded, inside = np.isfinite(median), (low <= truth) & (truth <= high)
-    print("| figure | bounded | hold the truth | half width | mean miss | RMS miss |\n" + "| --- " * 6 + "|")
-    for n, name in enumerate(NAMES):
-        known = bounded[:, n]
-        miss, half = (median - truth)[known, n], (high - low)[known, n] / 2
-        figures = "- | - | - | -"
-        if known.any():
-            share, rms = inside[known, n].mean(), np.sqrt(np.mean(miss**2))
-            figures = f"{share:.0%} | {np.median(half):.2f} | {miss.mean():+.2f} | {rms:.2f}"
-        print(f"| `{name}` | {known.sum()} | {figures} |")
-    print(f"\nAll figures: {inside.sum()} of {bounded.sum()} intervals hold the truth.")
-    for n, name in enumerate(DEPTHS):
-        print(f"  {name}: {inside[n :: len(DEPTHS)].sum()} of {bounded[n :: len(DEPTHS)].sum()}")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    print(f"One cell took {seconds:.1f} s, with its simulation. The peak memory was {peak:.2f} GB.")
+    rng, start = np.random.default_rng(args.seed), time.perf_counter()
+    print("Intervals that hold the truth, of those that are bounded; and the mean miss in half widths.\n")
+    print(f"| family | {' | '.join(f'`{name}`' for name in NAMES)} |\n" + "| --- " * (len(NAMES) + 1) + "|")
+    for family in args.families:
+        cells = [RoundCell.random(family, rng) for _ in range(args.trials)]
+        with warnings.catch_warnings(action="ignore", category=daskrecon.DataWarning):
+            found = np.array(
+                [trial(c, kernels, noise, int(rng.integers(2**31)), args.density) for c in cells]
+            )
+        truth, (low, median, high) = np.array([cell.figures() for cell in cells]), found.transpose(2, 0, 1)
+        bounded, inside = np.isfinite(median).sum(axis=0), ((low <= truth) & (truth <= high)).sum(axis=0)
+        miss = np.nansum(2 * (median - truth) / (high - low), axis=0) / np.maximum(bounded, 1)
+        columns = [f"{a} of {b}, {m:+.1f}" for a, b, m in zip(inside, bounded, miss, strict=True)]
+        print(f"| {family} | {' | '.join(columns)} |", flush=True)
+    print(f"\nOne cell took {(time.perf_counter() - start) / args.trials / len(args.families):.1f} s.")
     return 0
 
 

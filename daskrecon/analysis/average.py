@@ -11,15 +11,17 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.analysis.catalogue import catalogue_variables, read_catalogue
-from daskrecon.analysis.detection import BIASED, Search, find_cells, searched_in
-from daskrecon.analysis.grouping import BUILT_IN, MEASURED, Groups, check_grouping, group_cells
+from daskrecon.analysis.detection import Search, find_cells
+from daskrecon.analysis.grouping import BUILT_IN, MEASURED, check_grouping, group_cells
+from daskrecon.analysis.independence import other_halves, report_bias, without_searched
+from daskrecon.analysis.lags import check_lags, lagged
 from daskrecon.analysis.means import stacked
 from daskrecon.analysis.patches import Patch, member_values, origins
 from daskrecon.campaign.loading import describe_members
 from daskrecon.campaign.members import MapsInput, Members, close_files, find_members
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.cluster.execution import stream
-from daskrecon.errors import InputError, collect_notices, notify
+from daskrecon.errors import InputError, collect_notices
 from daskrecon.io.datasets import PathLike
 from daskrecon.schema import axes
 from daskrecon.schema.channel_labels import label_dims, label_shape, window_of
@@ -42,7 +44,10 @@ def average(
     width: float = 90.0,
     group_by: str | None = None,
     bins: int | Sequence[Any] | None = None,
+    lags: Sequence[float] | None = None,
+    frame: float | str = "carrington",
     covariance: bool | None = None,
+    allow_bias: bool = False,
     progress: Progress = no_progress,
 ) -> xr.Dataset:
     """Find supergranules in `maps`, and average all the maps around them.
@@ -58,7 +63,11 @@ def average(
         for maps with several members, ``member``. An earlier average is such a catalogue.
     detect_on
         Maps of the same flows with independent noise, member for member, in which to find the cells.
-        Peaks picked in the maps that are averaged turn part of the noise into a false cell.
+        Peaks picked in the maps that are averaged turn part of the noise into a false cell. So by default,
+        times from `measure` are searched in the other half of each cube if both halves are given; and else
+        the searched filter's times are left out of the average, if other filters have independent noise.
+    allow_bias
+        Keep the times of the searched filter all the same.
     detection_depth
         The target depth in Mm to search. By default, the shallowest where cells stand clear of the noise.
     detection_channel
@@ -81,6 +90,13 @@ def average(
     bins
         A number of equally filled bins, or their edges. By default 4 for latitude, size, strength and
         random, and else one member for each value.
+    lags
+        Days before or after the cells were found. Each lag makes a member, from the tiles that show the same
+        place then. The members need a ``time``.
+    frame
+        How that place moves: with the ``"carrington"`` rotation, at the ``"snodgrass"`` rate of its latitude,
+        or at this prograde speed in m s⁻¹ against the Carrington frame. Tiles without a ``longitude`` are
+        taken to be at rest in that frame.
     covariance
         Whether to measure the noise of each member from the scatter between its cells. By default that is
         done if there are enough cells; with True, too few are refused.
@@ -101,7 +117,11 @@ def average(
     try:
         with collect_notices() as notices:
             members = _with_sigma(find_members(maps, progress=progress))
-            searched = members if detect_on is None else _matching(detect_on, members, progress)
+            days = None if lags is None else check_lags(members, lags, frame)
+            if detect_on is not None:
+                searched = _matching(detect_on, members, progress)
+            else:
+                searched = (catalogue is None and other_halves(members)) or members
             grid = Patch.of(members.header)
             shape = _window(grid, width, members.names[0])
             column = None if group_by in BUILT_IN else group_by
@@ -112,21 +132,27 @@ def average(
                 cells = find_cells(searched, search, detection_depth, detection_channel, progress, cells)
             groups = group_cells(cells, members, group_by, bins)
             cells, groups.index = cells.isel(cell=groups.index >= 0), groups.index[groups.index >= 0]
+            biased = searched is members and "noise_share" in cells and (days is None or 0 in days)
+            if (
+                biased
+                and not allow_bias
+                and (rest := without_searched(members, cells.attrs.get("detection_channel")))
+            ):
+                members, biased = rest, False
+            if days is not None:
+                cells, groups = lagged(members, cells, groups, days, frame)
             result = stacked(members, cells, groups, shape, covariance, progress)
-            if searched is members:
-                _report_selection(result, cells, groups)
+            if biased:
+                report_bias(result, cells, groups)
     finally:
         close_files()
     settings = {
-        "cells": "catalogue"
-        if catalogue is not None
-        else "maps"
-        if detect_on is None
-        else "independent maps",
+        "cells": "catalogue" if catalogue is not None else "maps" if biased else "independent maps",
         **(vars(search) | cells.attrs if cells.attrs else {}),
         "width": width,
         "group_by": group_by,
         "bins": np.asarray(bins).tolist(),
+        **({} if days is None else {"lags": days.tolist(), "frame": frame}),
     }
     return result.assign(catalogue_variables(cells, members, groups.labels[groups.index])).assign_attrs(
         {**members.header.attrs, **cells.attrs},
@@ -216,19 +242,3 @@ def _with_sigma(members: Members) -> Members:
     sigma[[member.index for member in unknown]] = list(stream(graphs, ordered=True))
     filled = (("member", *label_dims(header)), sigma.reshape(-1, *label_shape(header)))
     return replace(members, header=header.assign(sigma=filled))
-
-
-def _report_selection(result: xr.Dataset, cells: xr.Dataset, groups: Groups) -> None:
-    """Record how much of the average may be noise that was picked for looking like a cell."""
-    if "noise_share" not in cells:
-        return
-    share = np.bincount(groups.index, cells["noise_share"].values) / result["cell_count"].values
-    meaning = "share of noise in the variance of the divergence in which the cells were found"
-    result.coords["noise_share"] = ("member", share, {"units": "1", "long_name": meaning})
-    if share.max() > BIASED:
-        notify(
-            f"Selection bias: noise makes about {share.max():.0%} of the variance of the divergence in which "
-            "the cells were found, and may make as much of the average cell "
-            f"{searched_in(cells)}. More cells do not lessen it, and no error bar holds it. "
-            "Find the cells in independent maps, with `detect_on`."
-        )

@@ -65,10 +65,12 @@ def derive(
     - ``mass_flux`` ρv and ``mass_flux_divergence`` ∇·(ρv);
     - ``radial_flow``, ``tangential_flow`` and ``vertical_flow``, means over circles, in m s-1.
 
-    Helicity and stress are quadratic, so errors of the flow bias them. Draws remove that bias.
-    For an average cell that was not reconstructed as ``axisymmetric``, the errors of the azimuthal means
-    also hold the error of the resolution in depth, which is the same at all its wavevectors and which the
-    draws therefore understate.
+    Helicity and stress are quadratic, so errors of the flow bias them. With posterior draws they are figures
+    of the true flow up to ``k_max``, and ``NAME_prior_error`` is the part of their error that rests on the
+    prior. With the draws of other methods they are figures of the flow as the cube's kernels blur it, without
+    noise. For an average cell that was not reconstructed as ``axisymmetric``, the errors of the azimuthal
+    means also hold the error of the resolution in depth, which is the same at all its wavevectors and which
+    the draws therefore understate.
     """
     with collect_notices() as notices:
         cubes = read_cubes(result)
@@ -87,10 +89,15 @@ def derive(
         attrs = {"units": quantity.units.format(density_units).strip(), "long_name": quantity.long_name}
         if "{}" in quantity.units and not density_units:
             attrs["long_name"] += ", over the unit of the density"
-        value, error = propagated(quantity, cubes, box, [sizes[d] for d in quantity.dims])
+        found = propagated(quantity, cubes, box, [sizes[d] for d in quantity.dims])
         dims = ("member", *quantity.dims)
-        variables[name] = xr.Variable(dims, value, attrs)
-        if error is not None:
+        variables[name] = xr.Variable(dims, found[""], attrs)
+        if "_prior_error" in found:
+            meaning = f"part of the error of the {attrs['long_name']} that rests on the prior"
+            variables[f"{name}_prior_error"] = xr.Variable(
+                dims, found["_prior_error"], {**attrs, "long_name": meaning}
+            )
+        if (error := found.get("_error")) is not None:
             meaning = f"{'posterior error' if cubes.posterior else 'noise'} of the {attrs['long_name']}"
             if "radius" in dims and _is_average_cell(cubes):
                 coherent = coherent_error(variables[name], data, quantity.needs).transpose(*dims)

@@ -24,7 +24,7 @@ from daskrecon.schema import axes
 from daskrecon.schema.channel_labels import channels_of, label_shape
 from daskrecon.schema.units import SOLAR_RADIUS
 
-BIASED = 0.1  # the share of noise in a searched map above which the user is warned
+BIASED = 0.05  # the share of noise in a searched map above which the user is warned
 _CLEAR = 3.0  # signal over noise at which a map is good enough, however good the deeper ones are
 _NEARLY_BEST = 0.7
 _TRIAL_MEMBERS = 8

@@ -26,6 +26,7 @@ class Quantity:
     needs: str  # the components without which no part of it is known
     vertical: bool = False  # whether it also needs a derivative in depth
     quadratic: bool = False
+    bound: Callable[..., Array] | None = None  # the most that it could be, if it is a mean correlation
 
 
 _CUBE, _RINGS, _TENSOR = CUBE_DIMS[1:], ("depth", "radius"), ("component", "other_component", "depth")
@@ -36,8 +37,26 @@ QUANTITIES = {
         Quantity(of.horizontal_divergence, _CUBE, "s-1", "horizontal divergence", "xy"),
         Quantity(of.vorticity, CUBE_DIMS, "s-1", "vorticity", "xy"),
         Quantity(of.kinetic_helicity, _CUBE, "m s-2", "kinetic helicity", "xyz", True, True),
-        Quantity(of.mean_kinetic_helicity, ("depth",), "m s-2", "mean kinetic helicity", "xyz", True, True),
-        Quantity(of.reynolds_stress, _TENSOR, "m2 s-2", "Reynolds stress per unit density", "", False, True),
+        Quantity(
+            of.mean_kinetic_helicity,
+            ("depth",),
+            "m s-2",
+            "mean kinetic helicity",
+            "xyz",
+            True,
+            True,
+            of.helicity_bound,
+        ),
+        Quantity(
+            of.reynolds_stress,
+            _TENSOR,
+            "m2 s-2",
+            "Reynolds stress per unit density",
+            "",
+            False,
+            True,
+            of.stress_bound,
+        ),
         Quantity(of.mass_flux, CUBE_DIMS, "{} m s-1", "mass flux", ""),
         Quantity(of.mass_flux_divergence, _CUBE, "{} s-1", "divergence of the mass flux", "xyz", True),
         Quantity(of.radial_flow, _RINGS, SPEED, "radial flow, positive outward", "xy"),
@@ -52,22 +71,32 @@ def _value(quantity: Quantity, box: of.Box, flow: Array) -> Array:
 
 
 def _moments(quantity: Quantity, box: of.Box, flow: Array, draws: Array) -> Array:
-    function = partial(quantity.function, box=box)
-    return propagation.moments(function, flow[0].astype(float), draws[0], quantity.quadratic)[None, None]
+    function, bound = partial(quantity.function, box=box), quantity.bound and partial(quantity.bound, box=box)
+    return propagation.moments(function, bound, flow[0].astype(float), draws[0], quantity.quadratic)[
+        None, None
+    ]
 
 
-def _estimate(count: int, posterior: bool, value: Array, sums: Array) -> Array:
-    return propagation.estimate(value[0], sums[0], count, posterior)[None].astype(np.float32)
+def _linear(count: int, sums: Array) -> Array:
+    return propagation.linear(sums[0], count)[None].astype(np.float32)
 
 
-def _error(count: int, posterior: bool, sums: Array) -> Array:
-    return propagation.error(sums[0], count, posterior)[None].astype(np.float32)
+def _quadratic(
+    quantity: Quantity, box: of.Box, count: int, posterior: bool, flow: Array, sums: Array
+) -> Array:
+    at_flow = quantity.function(flow[0].astype(float), box)
+    figures = propagation.quadratic(at_flow, sums[0], count, posterior)
+    if quantity.bound and posterior:
+        bound = quantity.bound(flow[0].astype(float), box)
+        figures = propagation.with_unseen_correlation(figures, at_flow, bound, sums[0, -1] / count)
+    return figures[None].astype(np.float32)
 
 
-def propagated(
-    quantity: Quantity, cubes: Cubes, box: of.Box, shape: list[int]
-) -> tuple[da.Array, da.Array | None]:
-    """A quantity and its error, (member, ...). A task holds one member and at most one batch of its draws."""
+def propagated(quantity: Quantity, cubes: Cubes, box: of.Box, shape: list[int]) -> dict[str, da.Array]:
+    """A quantity and its errors as (member, ...), under the endings of their names.
+
+    A task holds one member and at most one batch of its draws.
+    """
     own = "ABCD"[: len(shape)]  # index letters of the quantity; m is the member, d the draw, s the moment
     lengths = dict(zip(own, shape, strict=True))
 
@@ -77,19 +106,24 @@ def propagated(
 
     value = blocks(partial(_value, quantity, box), f"m{own}", cubes.flow, "mczyx", new_axes=lengths)
     if cubes.draws is None:
-        return value, None
+        return {"": value}
+    count = cubes.draws.shape[1]
     sums = blocks(
         partial(_moments, quantity, box),
         f"mds{own}",
         *(cubes.flow, "mczyx", cubes.draws, "mdczyx"),
         dtype=float,
-        new_axes={"s": 3 if quantity.quadratic else 1, **lengths},
+        new_axes={"s": 1 + 2 * quantity.quadratic + bool(quantity.bound), **lengths},
         adjust_chunks={"d": 1},
     ).sum(axis=1, split_every=2)
-    kind = (cubes.draws.shape[1], cubes.posterior)
-    if quantity.quadratic:
-        value = blocks(partial(_estimate, *kind), f"m{own}", value, f"m{own}", sums, f"ms{own}")
-    return value, blocks(partial(_error, *kind), f"m{own}", sums, f"ms{own}")
+    if not quantity.quadratic:
+        return {"": value, "_error": blocks(partial(_linear, count), f"m{own}", sums, f"ms{own}")}
+    endings = ("", "_error", "_prior_error")
+    function = partial(_quadratic, quantity, box, count, cubes.posterior)
+    figures = blocks(
+        function, f"mf{own}", cubes.flow, "mczyx", sums, f"ms{own}", new_axes={"f": len(endings)}
+    )
+    return {ending: figures[:, n] for n, ending in enumerate(endings[: 2 + bool(quantity.bound)])}
 
 
 def coherent_error(mean: xr.Variable, result: xr.Dataset, components: str) -> xr.Variable:

@@ -121,7 +121,7 @@ def check_inputs(
         )
     if inputs.model is not None and not method.uses_prior and "sigma" in header and not header["sigma"].any():
         notify("The data have no noise by which to weigh a misfit, so model_chi_square is NaN.")
-    if "cell_count" in header.coords and method.uses_prior and not settings.axisymmetric:
+    if "cell_count" in header.coords and method.uses_prior and not settings.one_cell:
         notify(
             "These are average cells: error is a mean over the map, and understates inside the cell. "
             "Use `axisymmetric=True`."
@@ -153,7 +153,8 @@ def check_inputs(
         parameters=settings.with_defaults(),
         kernel_error=float(settings.kernel_error or 0),
         assumed_kernels=assumed,
-        centre=_centre(members) if settings.axisymmetric else None,
+        centre=_centre(members) if settings.one_cell else None,
+        azimuthal_orders=int(settings.azimuthal_orders),
         models=models.data if models else None,
         depths=depths,
         realisations=int(settings.realisations),
@@ -195,6 +196,7 @@ def _check_choices(members: Members, inputs: Inputs, settings: Settings) -> None
     asked = {
         "density": inputs.density is not None,
         "axisymmetric": settings.axisymmetric,
+        "azimuthal_orders": settings.azimuthal_orders,
         "kernel_error": settings.kernel_error,
     }
     for name in (name for name, wanted in asked.items() if wanted and not method.uses_prior):

@@ -11,8 +11,8 @@ import xarray as xr
 from daskrecon import __version__
 from daskrecon.campaign.checks import CheckedInputs
 from daskrecon.campaign.sharing import groups
-from daskrecon.numerics.axisymmetric.cell import radii_of
 from daskrecon.numerics.axisymmetric.figures import QUANTILES
+from daskrecon.numerics.axisymmetric.fit import radii_of
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes
 from daskrecon.schema.result import Spec, as_cell, large_variables, small_variables, with_models
@@ -47,6 +47,7 @@ def choices(checked: CheckedInputs) -> dict[str, Any]:
         "residuals": bool(settings.residuals),
         "fit": settings.fit,
         **({"axisymmetric": True} if settings.axisymmetric else {}),
+        **({"azimuthal_orders": int(settings.azimuthal_orders)} if settings.azimuthal_orders else {}),
         **({"kernel_error": float(settings.kernel_error)} if settings.kernel_error else {}),
         **({"exact_gains": True} if settings.exact_gains else {}),
         **({"compress": float(settings.compress)} if settings.compress else {}),
@@ -62,7 +63,7 @@ def layout_of(checked: CheckedInputs, digests: dict[str, str]) -> Layout:
     small = small_variables(header, error=method.offers_error())
     small |= {option.name: Spec((), np.float64, {"long_name": option.meaning}) for option in method.reports}
     if problem.centre is not None:
-        large, small = as_cell(large, small)
+        large, small = as_cell(large, small, problem.azimuthal_orders)
     if problem.models is not None:
         large, small = with_models(large, small)
     if settings.compress:

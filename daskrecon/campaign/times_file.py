@@ -49,6 +49,11 @@ def skeleton(cubes: Cubes, measurement: Measurement, y: Array, x: Array, half: s
     times = np.array([cube and cube.middle for cube in listed], "M8[ns]")
     if not np.isnat(times).all():
         coords["time"] = xr.Variable("member", times, {"long_name": "middle of the observation"})
+    if half:  # With these, `average` pairs the halves of a cube.
+        coords["half"] = xr.Variable(
+            "member", [half] * len(cubes), {"long_name": "half of the cube's frames"}
+        )
+        coords["cube"] = xr.Variable("member", cubes.labels, {"long_name": "Doppler cube"})
     for name in PLACE:
         values = np.array([cube.place.get(name, np.nan) if cube else np.nan for cube in listed])
         if not np.isnan(values).all():

@@ -4,9 +4,20 @@ import argparse
 
 from daskrecon.cli import options
 from daskrecon.cli.console import Console
+from daskrecon.cli.method_options import number_list
 
 _SEARCH = ("catalogue", "detect_on", "detection_depth", "inflows", "band", "threshold", "separation")
-_PASSED_ON = (*_SEARCH, "detection_channel", "width", "group_by", "bins", "covariance")
+_PASSED_ON = (
+    *_SEARCH,
+    "detection_channel",
+    "width",
+    "group_by",
+    "bins",
+    "lags",
+    "frame",
+    "covariance",
+    "allow_bias",
+)
 
 
 def _band(text: str) -> tuple[float, float]:
@@ -48,6 +59,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LABEL",
         help="out-in travel time to search, negative in an outflow (default: the clearest labelled oi)",
     )
+    cells.add_argument(
+        "--allow-bias",
+        action="store_true",
+        help="keep the measured times that share the noise of the searched one",
+    )
     cells.add_argument("--inflows", action="store_true", help="seek convergence, not divergence")
     cells.add_argument(
         "--band", type=_band, metavar="LOW:HIGH", help="band-pass in angular degree (default: 50:200)"
@@ -66,6 +82,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     members.add_argument(
         "--bins", type=_bins, metavar="N|EDGES", help="a number of equally filled bins, or edges: -30,0,30"
+    )
+    members.add_argument(
+        "--lags", type=number_list, metavar="DAYS,...", help="the cells so long after they were found"
+    )
+    members.add_argument(
+        "--frame",
+        metavar="carrington|snodgrass|M/S",
+        help="how their place moves between tiles (default: carrington)",
     )
     options.add_cluster(parser)
 

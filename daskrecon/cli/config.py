@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from daskrecon.cli.method_options import depth_list
+from daskrecon.cli.method_options import number_list
 from daskrecon.errors import InputError, notify
 
 SUFFIXES = (".yaml", ".yml")
@@ -66,12 +66,12 @@ def _value(action: argparse.Action, text: Any, where: str) -> Any:
     try:
         if action.nargs == "+":
             return [one(word) for word in (text if isinstance(text, list) and text else [text])]
-        return one(",".join(text) if action.type is depth_list and isinstance(text, list) else text)
+        return one(",".join(text) if action.type is number_list and isinstance(text, list) else text)
     except (ValueError, KeyError, TypeError, argparse.ArgumentTypeError) as error:
         kinds = {
             int: "a whole number",
             float: "a number, such as 0.5",
-            depth_list: "START:STOP:STEP or a list",
+            number_list: "START:STOP:STEP or a list",
         }
         wanted = " or ".join(action.choices or ()) or kinds.get(action.type, action.metavar)  # type: ignore[arg-type]
         fault = f"{action.dest.replace('_', '-')} cannot be {text!r}"

@@ -7,7 +7,7 @@ from typing import Any
 INPUTS = ("noise", "spectra", "density", "prior")
 
 
-def depth_list(text: str) -> list[float]:
+def number_list(text: str) -> list[float]:
     """``START:STOP:STEP`` with STOP included, or numbers between commas."""
     try:
         if ":" not in text:
@@ -46,7 +46,7 @@ def add_method(
     usual = "" if depths_required else " (default: every 0.2 Mm in the kernels' range)"
     add(
         "--depths",
-        type=depth_list,
+        type=number_list,
         required=depths_required,
         metavar="START:STOP:STEP",
         help=f"in Mm, or a list such as 1,2.5,4{usual}",

@@ -10,6 +10,7 @@ from daskrecon.cli.method_options import add_method, method_arguments
 
 _CHOICES = (
     "axisymmetric",
+    "azimuthal_orders",
     "model",
     "realisations",
     "seed",
@@ -35,6 +36,13 @@ def add_arguments(
     add_method(parser)
     add = parser.add_argument_group("cells and models").add_argument
     add("--axisymmetric", action="store_true", help="the data hold one cell, centred at x = y = 0")
+    add(
+        "--azimuthal-orders",
+        type=int,
+        default=0,
+        metavar="M",
+        help="as --axisymmetric, for a cell that may vary as cos m phi up to m = M",
+    )
     add("--model", metavar="FILE", help="flows to hold against the data")
     add = parser.add_argument_group("noise and fit").add_argument
     add("--realisations", type=int, default=32, metavar="N", help="of the Monte-Carlo noise (default: 32)")

@@ -4,7 +4,14 @@ import re
 from collections.abc import Callable
 
 WORD = re.compile(r"`(daskrecon\.)?(\w+)(?:=([^`]+))?`")
-_COMMAND_OF = {"run_campaign": "reconstruct", "estimate_spectra": "spectra", "export_fits": "convert"}
+_COMMAND_OF = {
+    "run_campaign": "reconstruct",
+    "estimate_spectra": "spectra",
+    "export_fits": "convert",
+    "flow_spectrum": "power",
+    "member_mean": "mean",
+    "cell_table": "table",
+}
 
 
 def in_flags(text: str, vocabulary: Callable[[], set[str]]) -> str:

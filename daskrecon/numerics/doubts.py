@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, ratio, squared
-from daskrecon.numerics.axisymmetric.figures import NAMES
+from daskrecon.numerics.axisymmetric.figures import FIGURES
 from daskrecon.numerics.grid import Modes, finest
 from daskrecon.numerics.inversion import Inversion
 from daskrecon.numerics.resolution import Record, covered
@@ -73,10 +73,11 @@ def judge(inversion: Inversion, record: Record) -> Evidence:
 
 def judge_cell(inversion: Inversion, record: Record) -> Evidence:
     """The doubts about the axisymmetric cell that has this `record`."""
+    shifted = record["shift_phase"] > _SHIFT and record["shift_significance"] > 5
     checks = {
-        Doubt.off_centre: record["shift_phase"] > _SHIFT and record["shift_significance"] > 5,
+        Doubt.off_centre: shifted and not inversion.problem.azimuthal_orders,
         Doubt.not_axisymmetric: record["asymmetry"] > _ASYMMETRY,
-        Doubt.unbounded_figures: any(np.isnan(record[name]).any() for name in NAMES),
+        Doubt.unbounded_figures: any(np.isnan(record[name]).any() for name in FIGURES if name in record),
     }
     doubts: Evidence = {doubt: {} for doubt, holds in checks.items() if holds}
     return _with_general_doubts(

@@ -105,7 +105,7 @@ def set_up(problem: Problem, method: type[Method], data: Array, sigma: Array) ->
     if problem.prior is None and method.needs_prior(problem, gapped):
         problem = with_own_prior(problem, data, sigma)
     if gapped and method.uses_data(problem):
-        data = _without_gaps(problem, data, sigma)
+        data = without_gaps(problem, filler_of(problem, sigma, Spectrum.white()), data, sigma)
     allowance = (
         survey(problem, data, sigma, SAMPLE_SIZE).allowance if problem.kernel_error else Spectrum.white()
     )
@@ -147,12 +147,12 @@ def look(problem: Problem, data: Array, sigma: Array, size: int, turn: int = 0) 
     return survey(problem, data, sigma, size, lambda gapped: filler(gapped)[0][:, :ny, :nx], turn)
 
 
-def _without_gaps(problem: Problem, data: Array, sigma: Array) -> Array:
+def without_gaps(problem: Problem, filler: Filler, data: Array, sigma: Array) -> Array:
     """`data` with the likeliest values in their gaps."""
     window, data = problem.window, np.where(np.isfinite(sigma)[:, None, None], data, 0.0)
     planes = fit_planes(data, window, problem.channels.groups, slopes=not problem.periodic)
     add_planes(data, -planes, window)
-    data = filler_of(problem, sigma, Spectrum.white())(data)[0][:, : window.ny, : window.nx]
+    data = filler(data)[0][:, : window.ny, : window.nx]
     add_planes(data, planes, window)
     return data
 

@@ -31,6 +31,7 @@ class Problem:
     kernel_error: float  # share by which the kernels may be wrong
     assumed_kernels: bool  # They are a guess, not those of the data.
     centre: tuple[float, float] | None = None  # (y, x) of a single cell, in Mm from the first pixel
+    azimuthal_orders: int = 0  # the highest that such a cell may have
     models: Array | None = None  # (model, channel, y, x): noise-free data of flows to compare with
     depths: Array  # of the result, Mm
     realisations: int

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from dask import delayed
 from dask.delayed import Delayed
@@ -54,5 +55,5 @@ def _solved(cell: Cell, index: int) -> list[Solved]:
     record = cell.record(index, residual)
     if inversion.problem.models is not None:
         record |= misfits(inversion, cell.data)
-    arrays = {"error": cell.error(), "residual": residual}
+    arrays = {"error": np.sqrt(cell.variances[0]), "residual": residual}
     return [judged(inversion, cell.cube(), record, arrays, judge_cell(inversion, record))]

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from daskrecon.analysis.derive import derive
 from daskrecon.errors import InputError, collect_notices
-from daskrecon.numerics.axisymmetric.figures import NAMES
+from daskrecon.numerics.axisymmetric.figures import FIGURES
 from daskrecon.report import plots
 from daskrecon.report.contents import clipped
 from daskrecon.report.drawing import png, typeset
@@ -59,7 +59,7 @@ def _fitted(member: xr.Dataset) -> Figure:
 def figures(member: xr.Dataset) -> list[list[str]]:
     """Rows of a name and a value with its interval. There are none unless the cell was fitted as one."""
     rows = []
-    for name in (name for name in NAMES if name in member and member[name].shape == (3,)):
+    for name in (name for name in FIGURES if name in member and member[name].shape == (3,)):
         low, median, high = member[name].values
         unit = typeset(clipped(member[name].attrs.get("units", ""), 20))
         # Enough decimals to tell the ends of the interval apart.

@@ -67,7 +67,7 @@ def of_run(checked: CheckedInputs, inputs: Inputs) -> Iterator[str]:
     """For the inputs that have their prior."""
     problem, count = checked.problem, len(checked.members.good)
     parameters = "".join(f", {name} {value:g}" for name, value in problem.parameters.items())
-    cell = ", one axisymmetric cell" * checked.settings.axisymmetric
+    cell = ", one cell" * checked.settings.one_cell
     yield f"method: {checked.method.name}{parameters}{cell}"
     if problem.prior and checked.method.uses_prior:
         origin = "fitted to the data" if inputs.prior is None else f"from {inputs.prior}"
@@ -97,7 +97,11 @@ def _seconds(checked: CheckedInputs, gains: int) -> float:
     problem, settings = checked.problem, checked.settings
     channels = len(problem.channels) / 21
     size = channels * problem.window.ny * problem.window.nx / 256**2
-    set_up = 0.5 + 4 * size * np.sqrt(channels) * (1 if problem.periodic else 2) + 10 * settings.axisymmetric
+    set_up = (
+        0.5
+        + 4 * size * np.sqrt(channels) * (1 if problem.periodic else 2)
+        + 10 * settings.one_cell * (1 + settings.azimuthal_orders)
+    )
     cubes = 1 + settings.draws + (0 if problem.models is None else len(problem.models))
     filled = not problem.periodic or any(member.gapped for member in checked.listed)
     return (

@@ -28,6 +28,7 @@ from daskrecon.report.selection import (
     with_depth,
     without_error_cube,
 )
+from daskrecon.report.statistics import cell_figure, flow_spectrum
 from daskrecon.report.waves import planted_flow, time_distance, wave_spectrum
 from daskrecon.schema import axes
 from daskrecon.schema.kernels import standard_kernels
@@ -35,7 +36,9 @@ from daskrecon.schema.units import SOLAR_RADIUS, WAVENUMBER
 
 __all__ = [
     "average_cell",
+    "cell_figure",
     "flow_map",
+    "flow_spectrum",
     "input_kernel",
     "input_map",
     "input_spectrum",

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskrecon.numerics.axisymmetric.figures import NAMES
+from daskrecon.numerics.axisymmetric.figures import FIGURES
 from daskrecon.report import contents
 from daskrecon.report.selection import runs
 
@@ -19,7 +19,7 @@ _MOST_MODELS = 5
 _KERNEL = ("kernel_peak_depth", "kernel_fwhm", "kernel_vertical_width", "kernel_horizontal_width")
 _USED = (
     *("reliable", "recovered", "rms", "noise", "error", "chi_square", "k_max", *_KERNEL),
-    *("model_chi_square", "model_degrees_of_freedom", *NAMES),
+    *("model_chi_square", "model_degrees_of_freedom", *FIGURES),
 )
 
 
@@ -85,7 +85,9 @@ def _cube(sample: xr.Dataset) -> Iterator[str]:
         yield "Typical resolution there, horizontal by vertical: " + _by_component(
             lambda c: f"{typical('kernel_horizontal_width', c)} by {typical('width', c)} Mm", trusted
         )
-    if NAMES[0] in sample:  # The error of a cell varies from place to place; its figures carry their own.
+    if (
+        "peak_outflow" in sample
+    ):  # The error of a cell varies from place to place; its figures carry their own.
         return
     kind = "error" if "error" in sample else "noise"
     yield f"Typical {kind} there, against the cube's RMS: " + _by_component(
@@ -101,7 +103,7 @@ def _fit(sample: xr.Dataset) -> Iterator[str]:
         """Over the members. `np.nanmedian` would warn of a map that all of them lack."""
         return np.ma.median(np.ma.masked_invalid(sample[name].values.astype(float)), axis=0)
 
-    for name in (name for name in NAMES if name in sample):
+    for name in (name for name in FIGURES if name in sample):
         low, middle, high = np.ma.filled(median(name), np.nan)
         units = str(sample[name].attrs.get("units", "")).replace("m s-1", "m/s")
         value = f"{rounded(middle, 3)} {units} (68%: {rounded(low, 3)} to {rounded(high, 3)})"

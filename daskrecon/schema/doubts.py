@@ -106,13 +106,17 @@ def _message(doubt: Doubt, doubts: Evidence, inversion: Inversion, record: Recor
             )
         case Doubt.not_axisymmetric:
             return (
-                f"{record['asymmetry']:.0%} of the signal in the {data} is not axisymmetric, and is left out."
+                f"{record['asymmetry']:.0%} of the signal in the {data} varies "
+                "around the cell, and is left out. "
+                "More `azimuthal_orders` would take it in."
             )
     raise ValueError(doubt)
 
 
 def check_cell(cell: Cell | None, name: str) -> None:
-    if cell is None or cell.posterior.log_likelihood < _CELL_EVIDENCE or cell.asymmetry() > _NO_CELL:
+    """A cell that may have any shape is not refused for being faint, since that is what a long lag leaves."""
+    round_only = cell is not None and not cell.problem.azimuthal_orders
+    if cell is None or (round_only and (cell.log_likelihood < _CELL_EVIDENCE or cell.asymmetry() > _NO_CELL)):
         raise InputError(
             name,
             "it holds no axisymmetric cell that is centred at x = y = 0",

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskrecon.numerics.axisymmetric.figures import FIGURES, LIMITED, ROUND
 from daskrecon.numerics.doubts import Doubt
 from daskrecon.schema.channel_labels import data_unit, label_dims
 from daskrecon.schema.units import LENGTH, SPEED, WAVENUMBER
@@ -114,8 +115,11 @@ def small_variables(header: xr.Dataset, *, error: bool) -> dict[str, Spec]:
 Specs = dict[str, Spec]
 
 
-def as_cell(large: Specs, small: Specs) -> tuple[Specs, Specs]:
-    """The variables for one axisymmetric cell. Its kernels differ from place to place, so it lists none."""
+def as_cell(large: Specs, small: Specs, orders: int) -> tuple[Specs, Specs]:
+    """The variables for one cell with these azimuthal `orders`.
+
+    Its kernels differ from place to place, so it lists none.
+    """
     small = {n: s for n, s in small.items() if "kernel" not in n and n not in ("cross_talk", "error")}
     small["noise"] = _number(_BY_DEPTH, SPEED, "RMS of the propagated noise inside the cell")
     for name, sense in (
@@ -127,15 +131,15 @@ def as_cell(large: Specs, small: Specs) -> tuple[Specs, Specs]:
         small[f"{name}_flow_error"] = _number(
             ("depth", "radius"), SPEED, f"standard deviation of the {name} flow"
         )
-    for name, units, meaning in (
-        ("peak_outflow", SPEED, "fastest radial flow"),
-        ("peak_outflow_radius", LENGTH, "radius of the fastest radial flow"),
-        ("peak_upflow", SPEED, "fastest vertical flow on the axis"),
-        ("peak_upflow_depth", LENGTH, "depth of the fastest vertical flow on the axis"),
-        ("reversal_depth", LENGTH, "depth at which the radial flow reverses, at the radius of its peak"),
-    ):
+    for name in FIGURES if orders else ROUND:
+        units, meaning = FIGURES[name]
         small[name] = _number(("quantile",), units, f"{meaning}; NaN if the data do not bound it")
-    small["asymmetry"] = _number((), "1", "share of the signal in the data that is not axisymmetric")
+        if name in LIMITED:
+            side = "least depth" if units == LENGTH else "greatest size"
+            small[f"{name}_limit"] = _number((), units, f"if {name} is not bounded, its {side} at 95%")
+    small["asymmetry"] = _number(
+        (), "1", "share of the signal in the data that the cell's modes do not explain"
+    )
     small |= {f"centre_{d}": _number((), LENGTH, f"{d} at which the cell would fit best") for d in "xy"}
     return large | {
         "error": _number(CUBE_DIMS, SPEED, "standard deviation of the true flow about the cube")

@@ -28,6 +28,7 @@ class Settings:
     fit: str = "shared"
     chunks: dict[str, int] | None = None
     axisymmetric: bool = False
+    azimuthal_orders: int = 0
     kernel_error: float | None = None
     compress: float = 0.0
     exact_gains: bool = False
@@ -47,7 +48,12 @@ class Settings:
                 raise InputError(
                     f"`{name}`", f"{getattr(self, name)!r} is unknown", f"Choose from {', '.join(choices)}."
                 )
-        for name, least, most in (("realisations", 1, 10**5), ("seed", 0, 2**63 - 1), ("draws", 0, 10**4)):
+        for name, least, most in (
+            ("realisations", 1, 10**5),
+            ("seed", 0, 2**63 - 1),
+            ("draws", 0, 10**4),
+            ("azimuthal_orders", 0, 6),
+        ):
             _check_count(f"`{name}`", getattr(self, name), least, most)
         for name, size in (self.chunks or {}).items():
             if name not in ("k_y", "k_x"):
@@ -77,6 +83,10 @@ class Settings:
                     f"{value!r} is out of range",
                     f"Give a finite number from 0 to {own[name].most:g}.",
                 )
+
+    @property
+    def one_cell(self) -> bool:
+        return bool(self.axisymmetric or self.azimuthal_orders)
 
     def with_defaults(self) -> dict[str, float]:
         """The method's parameters, less those that it is left to find."""

@@ -1,58 +1,114 @@
-"""The figures that a paper quotes of a cell, each with its interval."""
+"""The figures that a paper quotes of a cell, each with its interval or its one-sided limit."""
 
 import numpy as np
 
 from daskrecon.numerics.arrays import Array
 
 QUANTILES = (0.16, 0.5, 0.84)
-NAMES = ("peak_outflow", "peak_outflow_radius", "peak_upflow", "peak_upflow_depth", "reversal_depth")
+_LIMIT = 0.95  # the probability of a one-sided limit
+# The unit and the meaning of each. The last three need azimuthal orders.
+FIGURES = {
+    "peak_outflow": ("m s-1", "fastest radial flow"),
+    "peak_outflow_radius": ("Mm", "radius of the fastest radial flow"),
+    "peak_upflow": ("m s-1", "fastest vertical flow on the axis"),
+    "peak_upflow_depth": ("Mm", "depth of the fastest vertical flow on the axis"),
+    "reversal_depth": ("Mm", "depth at which the radial flow reverses, at the radius of its peak"),
+    "peak_swirl": ("m s-1", "anticlockwise flow where the radial flow is fastest"),
+    "peak_divergence": ("s-1", "strongest horizontal divergence, wherever it lies"),
+    "peak_divergence_x": ("Mm", "x of the strongest horizontal divergence"),
+    "peak_divergence_y": ("Mm", "y of the strongest horizontal divergence"),
+}
+ROUND = tuple(FIGURES)[:6]
+LIMITED = ("peak_outflow", "peak_upflow", "peak_upflow_depth", "reversal_depth", "peak_divergence")
 _AGREEING = 0.9  # share of the draws that must have a feature, or the data do not bound it
+_SIGNIFICANT = 2.5  # standard deviations of the mean flow, somewhere
 _RETURN_FLOW = 0.02  # of the peak; an outflow that merely fades away has not reversed
 
 
-def figures(outflow: Array, upflow: Array, depths: Array, radii: Array) -> Array:
-    """`NAMES` for one cell, from its `outflow` (depth, radius) and the `upflow` (depth,) on its axis.
-
-    The outflow reverses where it first changes sign below its peak, at the radius of the peak. A figure
-    is NaN if there is no such place within `depths`, or if its peak lies at their lower end.
-    """
-    row, column = np.unravel_index(outflow.argmax(), outflow.shape)
-    below, reversal = outflow[row:, column], np.nan
-    if (returning := np.flatnonzero(below < -_RETURN_FLOW * below[0])).size:
-        last = np.flatnonzero(below[: returning[0]] > 0)[-1:]
-        if last.size:
-            reversal = np.interp(0, -below[last[0] : last[0] + 2], depths[row + last[0] :][:2])
-    level = int(upflow.argmax())
-    upflow_depth = _vertex(depths, upflow, level) if level < depths.size - 1 else np.nan
-    return np.array(
-        [outflow.max(), _vertex(radii, outflow[row], int(column)), upflow[level], upflow_depth, reversal]
-    )
-
-
-def _vertex(axis: Array, values: Array, peak: int) -> float:
-    """The place of a peak between the points of an even `axis`, from the parabola through three of them."""
-    if not 0 < peak < axis.size - 1:
-        return axis[peak]
-    before, at, after = values[peak - 1 : peak + 2]
-    return axis[peak] + (axis[1] - axis[0]) * (before - after) / min(2 * (before - 2 * at + after), -1e-300)
-
-
-def intervals(outflows: Array, upflows: Array, depths: Array, radii: Array) -> dict[str, Array]:
-    """The `QUANTILES` of each figure over draws (draw, ...); NaN for one that the data do not bound.
+def round_figures(
+    outflows: Array, swirls: Array, upflows: Array, depths: Array, radii: Array
+) -> dict[str, Array]:
+    """The `ROUND` figures, from draws (draw, depth, radius) and the upflow (draw, depth) on the axis.
 
     For a cell that converges, the peaks are those of the inflow and the downflow, and are negative.
     """
-    mean = outflows.mean(axis=0)
-    sign = np.sign(mean.flat[np.abs(mean).argmax()])
-    found = np.array(
-        [figures(sign * o, sign * u, depths, radii) for o, u in zip(outflows, upflows, strict=True)]
-    )
-    found[:, [0, 2]] *= sign
-    bounded = np.isfinite(found).mean(axis=0) >= _AGREEING
-    # A draw always has a peak. It counts only if the draws agree that there is a flow at all.
-    for columns, flows in (([0, 1, 4], sign * outflows), ([2, 3], sign * upflows)):
-        bounded[columns] &= (flows.mean(axis=0) > 2 * flows.std(axis=0)).any()
+    sign = _sign(outflows)
+    outflows, upflows, draws = sign * outflows, sign * upflows, np.arange(len(outflows))
+    rows, columns = np.unravel_index(outflows.reshape(len(draws), -1).argmax(axis=1), outflows.shape[1:])
+    reversals = [_reversal(outflows[n, rows[n] :, columns[n]], depths[rows[n] :]) for n in draws]
+    levels = upflows.argmax(axis=1)
+    upflow_depths = np.where(levels < depths.size - 1, _vertices(depths, upflows, levels), np.inf)
+    flows, rises = _stands_out(outflows), _stands_out(upflows)
     return {
-        name: np.nanquantile(values, QUANTILES) if known else np.full(len(QUANTILES), np.nan)
-        for name, values, known in zip(NAMES, found.T, bounded, strict=True)
+        **_speed("peak_outflow", outflows, sign),
+        "peak_outflow_radius": _interval(_vertices(radii, outflows[draws, rows], columns), flows),
+        **_speed("peak_upflow", upflows, sign),
+        **_depth("peak_upflow_depth", upflow_depths, rises, depths[-1]),
+        **_depth("reversal_depth", np.array(reversals), flows, depths[-1]),
+        "peak_swirl": _interval(swirls[draws, rows, columns], flows),
     }
+
+
+def divergence_figures(divergences: Array, offsets: Array) -> dict[str, Array]:
+    """The peak of draws (draw, y, x) of the divergence, on the even `offsets` along both axes."""
+    sign, draws = _sign(divergences), np.arange(len(divergences))
+    fields = sign * divergences
+    rows, columns = np.unravel_index(fields.reshape(len(draws), -1).argmax(axis=1), fields.shape[1:])
+    return {
+        **_speed("peak_divergence", fields, sign),
+        "peak_divergence_x": _interval(_vertices(offsets, fields[draws, rows], columns), _stands_out(fields)),
+        "peak_divergence_y": _interval(
+            _vertices(offsets, fields[draws, :, columns], rows), _stands_out(fields)
+        ),
+    }
+
+
+def _sign(flows: Array) -> float:
+    """That of the flow where it stands out most, so that a loosely known return flow does not decide it."""
+    mean = flows.mean(axis=0)
+    return float(np.sign(mean.flat[(np.abs(mean) - flows.std(axis=0)).argmax()])) or 1.0
+
+
+def _stands_out(flows: Array) -> bool:
+    """A draw always has a peak. It counts only if the draws agree that there is a flow at all."""
+    return bool((flows.mean(axis=0) > _SIGNIFICANT * flows.std(axis=0)).any())
+
+
+def _interval(values: Array, known: bool) -> Array:
+    return np.quantile(values, QUANTILES) if known else np.full(len(QUANTILES), np.nan)
+
+
+def _speed(name: str, flows: Array, sign: float) -> dict[str, Array]:
+    """The peak of `flows` (draw, ...), or an upper limit on its size.
+
+    Draws are rougher than a broad, smooth cell, so their own peaks are too high for it. Their values where
+    the mean peaks are too low for a narrow one. The interval takes both alike.
+    """
+    flat, known = flows.reshape(len(flows), -1), _stands_out(flows)
+    both = np.concatenate([flat.max(axis=1), flat[:, flat.mean(axis=0).argmax()]])
+    limit = np.nan if known else np.quantile(np.abs(flat).max(axis=1), _LIMIT)
+    return {name: _interval(sign * both, known), f"{name}_limit": np.array(limit)}
+
+
+def _depth(name: str, values: Array, flows: bool, bottom: float) -> dict[str, Array]:
+    """A depth, which is infinite in draws that lack it above the `bottom`; or the least that it can be."""
+    known = flows and np.isfinite(values).mean() >= _AGREEING
+    values = np.minimum(values, bottom)
+    limit = np.quantile(values, 1 - _LIMIT) if flows and not known else np.nan
+    return {name: _interval(values, known), f"{name}_limit": np.array(limit)}
+
+
+def _reversal(below: Array, depths: Array) -> float:
+    """Where an outflow first changes sign `below` its peak."""
+    if (returning := np.flatnonzero(below < -_RETURN_FLOW * below[0])).size:
+        for last in np.flatnonzero(below[: returning[0]] > 0)[-1:]:
+            return float(np.interp(0, -below[last : last + 2], depths[last : last + 2]))
+    return np.inf
+
+
+def _vertices(axis: Array, values: Array, peaks: Array) -> Array:
+    """The place of each row's peak between the points of an even `axis`, from the parabola through three."""
+    inner = np.clip(peaks, 1, axis.size - 2)
+    before, at, after = (values[np.arange(len(values)), inner + step].astype(float) for step in (-1, 0, 1))
+    shift = (before - after) / np.minimum(2 * (before - 2 * at + after), -1e-300)
+    return axis[peaks] + (axis[1] - axis[0]) * np.where(inner == peaks, shift, 0)

@@ -35,16 +35,21 @@ class Evidence:
     modes: Modes
     transfer: Array
     data: Array
+    harmonic: Array  # (k,): the factor of the azimuthal order that is sought
 
     def projected(self, data: Array, radial: RadialModes) -> Array:
         """(j, s): ``Σ_k f_j Re(Aᴴ y)``."""
-        felt = (adjoint(self.transfer) @ data[..., None])[..., 0].real
+        felt = (adjoint(self.transfer) @ (data * self.harmonic.conj()[:, None])[..., None])[..., 0].real
         return (radial.spectra(self.modes.k).T * self.modes.multiplicity) @ felt
 
     def normal_matrix(self, radial: RadialModes) -> Array:
         """(j, s, j, t): ``Σ_k f_j f_j' Re(Aᴴ A)``."""
         f, information = radial.spectra(self.modes.k), (adjoint(self.transfer) @ self.transfer).real
-        pairs = f[:, :, None] * f[:, None, :] * self.modes.multiplicity[:, None, None]
+        pairs = (
+            f[:, :, None]
+            * f[:, None, :]
+            * (self.modes.multiplicity * np.abs(self.harmonic) ** 2)[:, None, None]
+        )
         return np.tensordot(pairs, information, (0, 0)).transpose(0, 2, 1, 3)
 
 
@@ -80,12 +85,12 @@ class Posterior:
 
     def deviations(self, generator: np.random.Generator, count: int) -> Array:
         """(count, j, part · node): samples of the true profiles less their `mean`."""
-        flows = self._prior_root @ generator.standard_normal((*self.prior.shape[:2], count))
+        flows = self.prior_root @ generator.standard_normal((*self.prior.shape[:2], count))
         seen = np.tensordot(self.design, flows, 2) + generator.standard_normal((len(self.design), count))
         return np.moveaxis(flows - self.explained @ (self._whitening @ seen), 2, 0)
 
     @cached_property
-    def _prior_root(self) -> Array:
+    def prior_root(self) -> Array:
         values, vectors = np.linalg.eigh(self.prior)
         return (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.swapaxes(1, 2)
 

@@ -73,6 +73,20 @@ def reynolds_stress(v: Array, box: Box) -> Array:
     return np.stack([_layer_mean(eddies * component) for component in eddies])
 
 
+def stress_bound(v: Array, box: Box) -> Array:
+    """The most that each shear stress could be: the product of the two RMS speeds.
+
+    It is 0 on the diagonal.
+    """
+    rms = np.sqrt(_layer_mean((v - _layer_mean(v)[..., None, None]) ** 2))
+    return rms[:, None] * rms * (1 - np.eye(len(v)))[..., None]
+
+
+def helicity_bound(v: Array, box: Box) -> Array:
+    """The most that the mean helicity could be: the RMS of each component times that of its vorticity."""
+    return np.sqrt(_layer_mean(v**2) * _layer_mean(vorticity(v, box) ** 2)).sum(axis=0)
+
+
 def mass_flux(v: Array, box: Box) -> Array:
     return box.density[:, None, None] * v
 

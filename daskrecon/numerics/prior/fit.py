@@ -11,7 +11,7 @@ from daskrecon.numerics.forward import Forward, compass
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.covariance import Prior
-from daskrecon.numerics.prior.ring_fit import Likelihood, NoiseRange, Ring
+from daskrecon.numerics.prior.ring_fit import TAPER_OFFSETS, Likelihood, NoiseRange, Ring
 from daskrecon.numerics.prior.rings import ring_edges
 from daskrecon.numerics.prior.survey import Survey
 from daskrecon.numerics.prior.weights import Candidates, candidates_of, fit_centre, fit_ring
@@ -115,12 +115,12 @@ def log_likelihood(problem: Problem, survey: Survey, places: Array) -> float:
 
 
 def _offsets(problem: Problem) -> Array:
-    """Neighbours with the variance of the Hann window's leakage, which is a third of a wave squared."""
+    """The neighbours with which the taper mixes a mode, if the kernels differ between those."""
     window = problem.window
     wide = problem.forward.width > _WIDE * min(window.ny * window.dy, window.nx * window.dx)
     if problem.periodic or not wide:
         return np.zeros((1, 2), int)
-    return np.sqrt(2 / 3) * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
+    return TAPER_OFFSETS
 
 
 def _clarity(k: Array, forward: Forward, grid: Grid) -> Array:

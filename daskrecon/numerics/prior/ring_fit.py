@@ -20,6 +20,8 @@ from daskrecon.numerics.prior.covariance import to_parts
 from daskrecon.numerics.prior.rings import RingSample
 
 STEP_POWER = 0.85  # 0.5 always climbs, but slowly; 1 can oscillate
+# Waves along y and x, with the variance of the Hann window's leakage: a third of a wave squared.
+TAPER_OFFSETS = np.sqrt(2 / 3) * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
 _FEW_CHANNELS = 24  # More are compressed to the combinations that a flow can reach.
 _UNREACHED = 1e-4  # signal over noise, in power
 _NOISE_TRUST = 10.0  # the usual noise level counts as this many measurements in each ring
@@ -56,7 +58,7 @@ class Ring:
         return np.concatenate([root.whiten(m) for root, m in zip(self.roots, matrices, strict=True)])
 
 
-def _neighbours(modes: Modes, offsets: Array) -> Modes:
+def neighbours(modes: Modes, offsets: Array) -> Modes:
     return Modes(
         modes.grid, (modes.waves_y + offsets[:, :1]).ravel(), (modes.waves_x + offsets[:, 1:]).ravel()
     )
@@ -66,7 +68,7 @@ def _mixed_noise(sample: RingSample, offsets: Array) -> Root:
     noise, modes = sample.noise, sample.modes
     if len(offsets) == 1 or not isinstance(noise, FullNoise):
         return noise.root(modes)
-    covariance = sum(noise.root(_neighbours(modes, one[None])).covariance() for one in offsets) / len(offsets)
+    covariance = sum(noise.root(neighbours(modes, one[None])).covariance() for one in offsets) / len(offsets)
     mixing = np.linalg.cholesky(covariance + np.diag(~noise.present))
     return Root(np.tile(noise.present * 1.0, (len(modes), 1)), [(slice(None), mixing)])
 
@@ -78,7 +80,7 @@ class Likelihood:
         self.ring, self.seen, self.noise = ring, seen, noise
         modes = [sample.modes for sample in ring.samples]
         every = Modes(modes[0].grid, *np.concatenate([(m.waves_y, m.waves_x) for m in modes], axis=1))
-        around = _neighbours(every, ring.offsets)
+        around = neighbours(every, ring.offsets)
         transfer = to_parts(forward.transfer(around), around, 0.0) / np.sqrt(len(ring.offsets))
         transfer = np.concatenate(np.split(transfer, len(ring.offsets)), axis=2)  # neighbour by neighbour
         self.needed = _needed(ring, transfer, np.tensordot(usual, seen, 1))

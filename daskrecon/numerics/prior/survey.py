@@ -15,7 +15,7 @@ from daskrecon.numerics.problem import Problem
 
 _DYNAMIC_RANGE = 1e-5  # of amplitudes within one mode's solve
 MOST_LEVERAGE = 10.0  # The errors of maps are those of their travel times, so not all differences have any.
-_TAPER_REDUNDANCY = (35 / 18) ** 2  # <w⁴> / <w²>² of the Hann window, for each axis
+TAPER_REDUNDANCY = (35 / 18) ** 2  # <w⁴> / <w²>² of the Hann window, for each axis
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def survey(
         swing[:, own].var(axis=1).sum() if (own := noise.present & (channels.component == c)).any() else 0
         for c in range(N_COMPONENTS)
     ]
-    redundancy = 1.0 if problem.periodic else _TAPER_REDUNDANCY
+    redundancy = 1.0 if problem.periodic else TAPER_REDUNDANCY
     rings = sample_rings(spectra, window, noise, size, turn)
     # Each travel time has an error of its own, and only a cell's many modes add it up alike.
     apart = 1 if channels.are_maps or problem.centre else len(channels)

@@ -117,3 +117,20 @@ def test_a_cell_off_centre_is_doubted_and_placed(instrument):
 def test_maps_without_a_centred_cell_are_refused(instrument, what):
     with pytest.raises(daskrecon.InputError, match="no axisymmetric cell"):
         solve(instrument, observe(instrument, *what))
+
+
+@pytest.mark.parametrize("speed", [350, -120])
+def test_azimuthal_orders_find_a_cell_that_has_drifted(instrument, speed):
+    cell = Cell(speed=speed, radius=9)
+    result = solve(instrument, observe(instrument, cell, [(-1.5, 4.0)]), azimuthal_orders=2)
+    truth = cell.velocity(result.depth.values, result.y.values + 1.5, result.x.values - 4)
+    assert np.linalg.norm(result.velocity[:2] - truth[:2]) < 0.35 * np.linalg.norm(truth[:2])
+    assert not result.doubts.item() & (Doubt.off_centre | Doubt.not_axisymmetric)
+    divergence = 2 * np.exp(0.5) * speed / 9e6
+    for name, true in {
+        "peak_divergence": divergence,
+        "peak_divergence_x": 4,
+        "peak_divergence_y": -1.5,
+    }.items():
+        low, median, high = result[name].values
+        assert abs(median - true) < 1.5 * (high - low) < abs(true) * 2, name

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from daskrecon.numerics.axisymmetric import figures, posterior
-from daskrecon.numerics.axisymmetric.radial import RadialModes
+from daskrecon.numerics.axisymmetric.radial import Harmonic, RadialModes
+from daskrecon.numerics.grid import Grid, Modes
 
 
 def test_the_radial_profiles_are_the_plane_transform_of_the_spectra():
@@ -42,16 +43,40 @@ SPEEDS = np.linspace(90, 110, 101)
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_figures_of_a_known_flow(sign):
     outflow, upflow = np.outer(np.cos(DEPTHS / 3), RING), np.exp(-((DEPTHS - 2.52) ** 2))
-    found = figures.intervals(
-        *(np.multiply.outer(sign * SPEEDS, v) for v in (outflow, upflow)), DEPTHS, RADII
-    )
-    medians = [found[name][1] for name in figures.NAMES]
-    assert medians == pytest.approx([sign * 100, 8, sign * 100, 2.52, 1.5 * np.pi], rel=0.005)
+    flows = (np.multiply.outer(sign * SPEEDS, v) for v in (outflow, 0.2 * outflow, upflow))
+    found = figures.round_figures(*flows, DEPTHS, RADII)
+    medians = [found[name][1] for name in figures.ROUND]
+    assert medians == pytest.approx([sign * 100, 8, sign * 100, 2.52, 1.5 * np.pi, sign * 20], rel=0.005)
     assert np.ptp(found["peak_outflow"]) == pytest.approx(0.68 * 20, rel=0.01)
 
 
 def test_a_flow_that_fades_has_no_reversal_and_one_that_grows_downward_no_peak_depth():
-    flows = (np.outer(np.exp(-DEPTHS), RING), DEPTHS)
-    found = figures.intervals(*(np.multiply.outer(SPEEDS, v) for v in flows), DEPTHS, RADII)
+    outflow = np.outer(np.exp(-DEPTHS), RING)
+    flows = (np.multiply.outer(SPEEDS, v) for v in (outflow, outflow, DEPTHS))
+    found = figures.round_figures(*flows, DEPTHS, RADII)
     assert np.isnan([found["reversal_depth"], found["peak_upflow_depth"]]).all()
+    assert found["reversal_depth_limit"] == found["peak_upflow_depth_limit"] == DEPTHS[-1]
     assert np.isfinite(found["peak_outflow"]).all()
+    assert np.isnan(found["peak_outflow_limit"])
+
+
+def test_a_flow_that_is_only_noise_has_an_upper_limit():
+    sizes = np.random.default_rng(0).normal(0, 10, 4000)
+    outflow = np.outer(np.exp(-DEPTHS[::20]), RING)
+    flows = (np.multiply.outer(sizes, v) for v in (outflow, outflow, np.exp(-DEPTHS[::20])))
+    found = figures.round_figures(*flows, DEPTHS[::20], RADII)
+    assert np.isnan(found["peak_outflow"]).all()
+    assert found["peak_outflow_limit"] == pytest.approx(1.96 * 10, rel=0.05)
+
+
+@pytest.mark.parametrize("harmonic", Harmonic.up_to(2))
+def test_the_fields_of_a_harmonic_are_the_plane_transform_of_its_spectra(harmonic):
+    radial, modes = (
+        RadialModes.up_to(0.4, 20.0),
+        Modes.outer(Grid(1, 1, 900.0, 900.0), *[np.arange(-100, 100) + 0.5] * 2),
+    )
+    y, x = np.array([0.0, 3, -10, 4]), np.array([0.0, 2, 6, -21])
+    waves = np.exp(1j * (np.outer(y, modes.k_y) + np.outer(x, modes.k_x))) * harmonic.on(modes) / 900**2
+    factors = np.array([1j * modes.k_x / modes.k, 1j * modes.k_y / modes.k, modes.k])
+    expected = ((factors[:, None] * waves) @ radial.spectra(modes.k)).swapaxes(1, 2)
+    np.testing.assert_allclose(radial.fields(harmonic, y, x), expected, atol=3e-3 * np.abs(expected).max())

@@ -1,0 +1,138 @@
+"""Follow cells into the tiles that show their place some days before or after they were found."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from daskrecon.analysis.grouping import Groups
+from daskrecon.analysis.patches import Patch, member_values, origins
+from daskrecon.campaign.members import Members
+from daskrecon.errors import InputError, note
+from daskrecon.numerics.arrays import Array
+from daskrecon.schema import axes
+from daskrecon.schema.units import DEGREE, SOLAR_RADIUS
+
+_DAY = 86400.0  # s
+_LAG_TOLERANCE = 0.05  # days
+_SAME_PLACE = 3.0  # degrees; further apart, the axes of two tiles are turned against each other
+# Snodgrass (1984), less the Carrington rate, in µrad s⁻¹: the factors of 1, sin²b and sin⁴b.
+_SNODGRASS = (-0.02893, -0.3441, -0.5037)
+
+
+def check_lags(members: Members, lags: Sequence[float], frame: float | str) -> Array:
+    """The lags in days, or a refusal before the maps are searched."""
+    try:
+        days = np.unique(np.asarray(lags, float))
+    except (TypeError, ValueError):
+        days = np.empty(0)
+    if not days.size or not np.isfinite(days).all():
+        raise InputError("`lags`", f"they are {lags!r}", "List them in days, such as -1,0,1.")
+    for lag in days:
+        if (partners(members, lag, frame)[0] < 0).all():
+            times = _days(members)
+            fault = (
+                f"no two tiles of one place are {lag:g} days apart; all {times.size} "
+                f"span {np.ptp(times):.3g} days"
+            )
+            raise InputError(members.source, fault, "Give `lags` that their times differ by.")
+    return days
+
+
+def lagged(
+    members: Members, cells: xr.Dataset, groups: Groups, lags: Array, frame: float | str
+) -> tuple[xr.Dataset, Groups]:
+    """The `cells` once for each lag, in the members that show them then, and their new groups."""
+    grid, tables, places = Patch.of(members.header), [], []
+    for n, lag in enumerate(lags):
+        later, shift = partners(members, lag, frame)
+        source = cells["source"].values
+        centre = cells["centre"].values + shift[source] / grid.pixel
+        centre = (centre + 0.5) % grid.shape - 0.5 if grid.periodic else centre
+        kept = (later[source] >= 0) & ((centre >= -0.5) & (centre <= np.subtract(grid.shape, 0.5))).all(
+            axis=1
+        )
+        table = cells.assign(source=("cell", later[source]), centre=(("cell", "axis"), centre))
+        if "noise_share" in cells and abs(lag) > _LAG_TOLERANCE:  # Another day has other noise.
+            table["noise_share"] = 0 * table["noise_share"]
+        tables.append(table.isel(cell=kept))
+        places.append(groups.index[kept] * lags.size + n)
+    filled, index = np.unique(np.concatenate(places), return_inverse=True)
+    group, lag = np.divmod(filled, lags.size)
+    if missing := np.setdiff1d(np.arange(lags.size), lag).tolist():
+        fault = f"at a lag of {lags[missing[0]]:g} days no cell is left in any tile"
+        raise InputError(members.source, fault, "Check `frame`, or give shorter `lags`.")
+    prefixes = [f"{label}, " * (groups.labels.size > 1) for label in groups.labels[group]]
+    labels = np.array([f"{prefix}lag {days:g}" for prefix, days in zip(prefixes, lags[lag], strict=True)])
+    coordinates = {
+        name: (dim, values[group], attrs) for name, (dim, values, attrs) in groups.coordinates.items()
+    }
+    coordinates["lag"] = ("member", lags[lag], {"units": "d", "long_name": "time since the cells were found"})
+    if _place(members.header, "longitude", "lon") is None:
+        note("The tiles have no longitude, so their own x is taken to follow one place on the Sun.")
+    return xr.concat(tables, "cell"), Groups(index, labels, coordinates)
+
+
+def partners(members: Members, lag: float, frame: float | str) -> tuple[Array, Array]:
+    """For each member, the one that shows its place `lag` days later, or -1. Also a cell's shift (y, x) in Mm.
+
+    A tile's `longitude` is the Carrington longitude of its middle at its own time, so it tells how the tile was
+    tracked. Without it, the tiles' own coordinates are taken to be fixed on the Sun.
+    """
+    header, days = members.header, _days(members)
+    latitude, longitude = _place(header, "latitude", "lat"), _place(header, "longitude", "lon")
+    speed = _speed(frame, latitude, members) * _DAY / 1e6  # Mm a day
+    latitude = np.zeros(days.size) if latitude is None else latitude
+    start = origins(header)
+    later, shift, order = np.full(days.size, -1), np.zeros((days.size, 2)), np.argsort(days)
+    for own in range(days.size):
+        ends = np.searchsorted(days[order], days[own] + lag + _LAG_TOLERANCE * np.array([-1, 1]))
+        others = order[slice(*ends)] if lag else np.array([own])
+        north = DEGREE * (latitude[own] - latitude[others])
+        if longitude is None:
+            moves = start[own] - start[others] + np.outer(north, [1, 0])
+        else:
+            west = (longitude[own] - longitude[others] + 180) % 360 - 180
+            moves = np.stack([north, DEGREE * np.cos(np.radians(latitude[own])) * west], axis=1)
+        moves[:, 1] += speed[own] * (days[others] - days[own])
+        apart = np.hypot(*moves.T)
+        if (apart <= _SAME_PLACE * DEGREE).any():
+            if np.count_nonzero(apart <= apart.min() + 1e-6) > 1:
+                fault = f"several tiles lie {lag:g} days after it, and nothing tells their places apart"
+                raise InputError(members.names[own], fault, "Give the members a latitude and a longitude.")
+            later[own], shift[own] = others[apart.argmin()], moves[apart.argmin()]
+    return later, shift
+
+
+def _days(members: Members) -> Array:
+    header = members.header
+    names = [name for name in (axes.find(header.coords, "time"), "member", *header.coords) if name]
+    name = next((name for name in names if header[name].dtype.kind == "M"), None)
+    if name is None or np.isnat(times := member_values(header, str(name))).any():
+        remedy = "Give each member a coordinate 'time' that holds a date."
+        raise InputError(members.source, "`lags` need the time of every member", remedy)
+    return (times - times.min()) / np.timedelta64(1, "D")
+
+
+def _place(header: xr.Dataset, *names: str) -> Array | None:
+    """In degrees, for each member."""
+    if not (name := axes.find(header.coords, *names)) or header[name].dtype.kind not in "fiu":
+        return None
+    values = member_values(header, name).astype(float)
+    return np.degrees(values) if "rad" in str(header[name].attrs.get("units", "")).lower() else values
+
+
+def _speed(frame: float | str, latitude: Array | None, members: Members) -> Array:
+    """Of the frame at each member, prograde in m s⁻¹."""
+    if frame == "snodgrass":
+        if latitude is None or _place(members.header, "longitude", "lon") is None:
+            fault = "its tiles have no latitude and longitude, so it is not known how they were tracked"
+            raise InputError(members.source, fault, "Add both, or give `frame` as a speed against the tiles.")
+        b = np.radians(latitude)
+        return SOLAR_RADIUS * np.cos(b) * np.polynomial.polynomial.polyval(np.sin(b) ** 2, _SNODGRASS)
+    try:
+        return np.full(len(members), np.asarray_chkfinite(0 if frame == "carrington" else float(frame)))
+    except (TypeError, ValueError):
+        raise InputError(
+            "`frame`", f"it is {frame!r}", "Give carrington, snodgrass or a speed in m/s."
+        ) from None

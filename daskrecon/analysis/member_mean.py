@@ -1,0 +1,101 @@
+"""The mean over the members of a result, with an error of its own."""
+
+import os
+
+import numpy as np
+import xarray as xr
+
+from daskrecon.analysis.cubes import by_member
+from daskrecon.errors import InputError
+from daskrecon.io.datasets import PathLike, open_dataset
+from daskrecon.schema import axes
+from daskrecon.schema.stamp import check_stamp
+
+_IN_ANY = ("gap", "near_edge")
+_OF_MEMBERS = ("failure", "doubts", "converged", "iterations", "chi_square", "sigma", "mask", "residual")
+
+
+def member_mean(result: xr.Dataset | PathLike) -> xr.Dataset:
+    """The lazy mean of the members that did not fail, whose noise is taken to be independent.
+
+    Parameters
+    ----------
+    result
+        A result of `reconstruct`, or of `derive` with the stress or the mean helicity; or its path.
+
+    Returns
+    -------
+    A dataset of the same kind, without `member`. For a result, `noise`, `error`, `rms`, `reliable` and the
+    draws are those of the mean cube. For derived quantities it holds the stress and the mean helicity.
+
+    Notes
+    -----
+    Noise falls as 1/√n. The rest of `error` is flow that the kernels blur away. It falls in the same way as
+    far as the members' flows differ, and stays as far as they are one flow; that share is measured from the
+    cubes. The ``prior_error`` of a derived quantity is common to all members, and does not fall.
+    """
+    data = open_dataset(result) if isinstance(result, str | os.PathLike) else result
+    source, kind = axes.source_of(data, "result"), data.attrs.get("daskrecon_kind")
+    if kind != "derived":
+        check_stamp(data, "result", source)
+    if kind is None or "member" not in data.dims:
+        raise InputError(
+            source, "it is no result with members", "Give one that `daskrecon.reconstruct` made."
+        )
+    if "radius" in data.dims and kind == "result":
+        fault = "the errors of fitted cells are mostly common to them all, and cannot be averaged"
+        raise InputError(source, fault, "Put the cells into one member with `daskrecon.average`.")
+    data = data.isel(member=data["failure"].values == "") if "failure" in data else data
+    data = by_member(data.drop_vars(_OF_MEMBERS, errors="ignore"), draw=1)  # type: ignore[arg-type]
+    count = data.sizes["member"]
+    with xr.set_options(keep_attrs=True):
+        mean = _of_derived(data, source) if kind == "derived" else _of_result(data)
+    return mean.assign_attrs(data.attrs, member_count=count)
+
+
+def _of_result(data: xr.Dataset) -> xr.Dataset:
+    count, flags = data.sizes["member"], [name for name in data if data[name].dtype == bool]
+    mean = data.drop_vars([*flags, "model_chi_square", "model_degrees_of_freedom"], errors="ignore")
+    mean = mean.mean("member", skipna=False)
+    mean = mean.assign({n: data[n].any("member") if n in _IN_ANY else data[n].all("member") for n in flags})
+    noise, power = ((data[name] ** 2).mean("member") for name in ("noise", "rms"))
+    mean["noise"], mean["rms"] = (
+        (noise / count) ** 0.5,
+        (mean["velocity"].astype(float) ** 2).mean(["y", "x"]) ** 0.5,
+    )
+    mean["rms"].attrs = data["rms"].attrs
+    stands_out = mean["rms"] > np.sqrt(2) * mean["noise"]
+    if "error" in data:
+        error = (data["error"] ** 2).mean("member")
+        common = (count * mean["rms"] ** 2 - power) / max(count - 1, 1) / (power - noise).clip(1e-30)
+        common = common.clip(0, 1)
+        blurred = (error - noise).clip(0) * (common + (1 - common) / count)
+        mean["error"] = (blurred + noise / count) ** 0.5
+        stands_out = stands_out & (mean["error"] < mean["rms"])
+        if "velocity_draws" in data:
+            widening = mean["error"] / (error.clip(1e-30) / count) ** 0.5
+            draws = mean["velocity_draws"]
+            mean["velocity_draws"] = (draws + (draws - mean["velocity"]) * (widening - 1).fillna(0)).astype(
+                np.float32
+            )
+    # A member's flag also holds what is known of the kernels, so no depth is promoted beyond those.
+    mean["reliable"] = data["reliable"].any("member") & stands_out
+    return mean
+
+
+def _of_derived(data: xr.Dataset, source: str) -> xr.Dataset:
+    mean, count = xr.Dataset(), data.sizes["member"]
+    for name in (str(name) for name in data if f"{name}_prior_error" in data):
+        error, common = data[f"{name}_error"], data[f"{name}_prior_error"]
+        mean[name], mean[f"{name}_prior_error"] = (
+            v.mean("member", skipna=False) for v in (data[name], common)
+        )
+        own = (error**2 - common**2).clip(0).mean("member") / count
+        mean[f"{name}_error"] = (own + mean[f"{name}_prior_error"] ** 2) ** 0.5
+    if not mean.data_vars:
+        remedy = (
+            "Derive reynolds_stress or mean_kinetic_helicity with draws. For "
+            "others, derive from the mean cube."
+        )
+        raise InputError(source, "it holds no stress or mean helicity with error bars", remedy)
+    return mean.assign({"reliable": data["reliable"].mean("member") >= 0.5} if "reliable" in data else {})

@@ -1,0 +1,32 @@
+"""List the figures of average cells against latitude, size or lag, as a CSV table and a plot."""
+
+import argparse
+
+from daskrecon.cli import options
+from daskrecon.cli.console import Console
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("result", metavar="RESULT", help="a result of 'reconstruct' for cells")
+    options.add_output(parser, "the table: OUT.csv")
+    add("--plot", metavar="FILE", help="also draw the figures: FILE.png, .pdf or .svg")
+    add(
+        "--against",
+        metavar="NAME",
+        help="a coordinate of the members (default: the one that they were grouped by)",
+    )
+
+
+def run(args: argparse.Namespace, console: Console) -> None:
+    from daskrecon.io.save import check_name, check_output
+    from daskrecon.report import cell_table, statistics
+
+    check_name(args.output, (".csv", ".txt"), "a CSV table")
+    check_output(args.output, overwrite=args.overwrite, inputs=[args.result])
+    statistics.check_picture(args.plot, args.overwrite, [args.result])
+    table = cell_table.cell_table(args.result)
+    if args.plot:
+        statistics.save_cell_figures(table, args.against, args.plot, args.overwrite)
+    cell_table.write_csv(table, args.output, args.overwrite)
+    console.say(f"Wrote {args.output}: the figures of {table.sizes['member']:,} members.")
