@@ -30,6 +30,7 @@ NAMES = (
     "reversal_depth",
     "peak_swirl",
 )
+DRIFTED = ("peak_divergence", "peak_divergence_x", "peak_divergence_y")
 DEPTH, RADIUS = np.linspace(-0.4, 14, 2881), np.linspace(0, 130, 2601)  # Mm
 DENSITY = (1 + (DEPTH + 0.4) / 2.5) ** 1.5
 Profile = Callable[[np.ndarray], np.ndarray]
@@ -64,9 +65,10 @@ class RoundCell:
     outflow: np.ndarray
     shape: np.ndarray
     swirl: float
+    centre: tuple[float, float]  # (x, y) in Mm
 
     @classmethod
-    def random(cls, family: str, rng: np.random.Generator) -> "RoundCell":
+    def random(cls, family: str, rng: np.random.Generator, drift: float) -> "RoundCell":
         speed, radius, upper, lower = rng.uniform(0.8, 1.2, 4)
         out, back, radial = FAMILIES[family]
         flows = out(DEPTH / upper), back(DEPTH / lower)
@@ -75,7 +77,10 @@ class RoundCell:
             radial(RADIUS / 8 / radius),
         )
         return cls(
-            350 * speed * outflow / outflow[DEPTH >= 0].max(), shape / shape.max(), rng.uniform(-0.2, 0.2)
+            350 * speed * outflow / outflow[DEPTH >= 0].max(),
+            shape / shape.max(),
+            rng.uniform(-0.2, 0.2),
+            tuple(drift * rng.uniform(-1, 1, 2)),
         )
 
     def upflow(self) -> tuple[np.ndarray, np.ndarray]:
@@ -84,8 +89,8 @@ class RoundCell:
         spreading[0] *= 2
         return cumulative_trapezoid(DENSITY * self.outflow, DEPTH, initial=0) / DENSITY, spreading
 
-    def figures(self) -> np.ndarray:
-        """NAMES, below the surface."""
+    def figures(self) -> dict[str, float]:
+        """Below the surface."""
         below = DEPTH >= 0
         outflow, (carried, spreading) = self.outflow[below], self.upflow()
         reversal = DEPTH[below][outflow.argmax() + np.argmax(outflow[outflow.argmax() :] < 0)]
@@ -95,11 +100,18 @@ class RoundCell:
             carried.max() * spreading[0],
             DEPTH[carried.argmax()],
         )
-        return np.array([*peaks, reversal, self.swirl * outflow.max()])
+        values = (
+            *peaks,
+            reversal,
+            self.swirl * outflow.max(),
+            outflow.max() * spreading[0] / 1e6,
+            *self.centre,
+        )
+        return dict(zip(NAMES + DRIFTED, values, strict=True))
 
     def flow(self, depth: np.ndarray) -> xr.Dataset:
         axis = PIXEL * (np.arange(SIZE) - SIZE // 2)
-        y, x = np.meshgrid(axis, axis, indexing="ij")
+        y, x = np.meshgrid(axis - self.centre[1], axis - self.centre[0], indexing="ij")
         radius, (carried, spreading) = np.hypot(y, x), self.upflow()
         outward = np.interp(radius, RADIUS, self.shape) / np.maximum(radius, 1e-9)
         planes = (
@@ -118,13 +130,20 @@ class RoundCell:
         return xr.Dataset(variables, {"component": list("xyz"), **lengths}, {"periodic": 1})
 
 
-def trial(cell: RoundCell, kernels: xr.Dataset, noise: xr.Dataset, seed: int, density: bool) -> np.ndarray:
+def trial(
+    cell: RoundCell, kernels: xr.Dataset, noise: xr.Dataset, seed: int, args: argparse.Namespace
+) -> np.ndarray:
     """The quantiles (figure, 3) that the reconstruction gives."""
     data = daskrecon.synthetic_maps(cell.flow(kernels.depth.values), kernels, noise=noise, seed=seed)
     given = xr.Dataset({"density": ("depth", DENSITY)}, {"depth": ("depth", DEPTH, {"units": "Mm"})})
-    options = {"density": given if density else None, "seed": seed, "depths": [2.0]}
+    options = {
+        "density": given if args.density else None,
+        "seed": seed,
+        "depths": [2.0],
+        "azimuthal_orders": 2 * bool(args.drift),
+    }
     result = daskrecon.reconstruct(data, kernels, noise=noise, axisymmetric=True, **options)
-    return result[list(NAMES)].compute().to_dataarray().values
+    return result[list(DRIFTED if args.drift else NAMES)].compute().to_dataarray().values
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -135,6 +154,13 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--trials", type=int, default=30, metavar="N", help="of each family (default: 30)")
     parser.add_argument("--cells", type=float, default=1000, help="in each average (default: 1000)")
     parser.add_argument("--kind", choices=["maps", "times"], default="maps", help="of the data")
+    parser.add_argument(
+        "--drift",
+        type=float,
+        default=0,
+        metavar="MM",
+        help="move cells by up to this along x and y, and fit two azimuthal orders",
+    )
     parser.add_argument("--density", action="store_true", help="let the prior conserve mass")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the cells and their noise")
     args = parser.parse_args(argv)
@@ -144,16 +170,18 @@ def main(argv: list[str] | None = None) -> int:
     kernels, noise = daskrecon.synthetic_instrument(
         args.kind, size=(SIZE, SIZE), pixel=PIXEL, days=args.cells
     )
+    names = DRIFTED if args.drift else NAMES
     rng, start = np.random.default_rng(args.seed), time.perf_counter()
     print("Intervals that hold the truth, of those that are bounded; and the mean miss in half widths.\n")
-    print(f"| family | {' | '.join(f'`{name}`' for name in NAMES)} |\n" + "| --- " * (len(NAMES) + 1) + "|")
+    print(f"| family | {' | '.join(f'`{name}`' for name in names)} |\n" + "| --- " * (len(names) + 1) + "|")
     for family in args.families:
-        cells = [RoundCell.random(family, rng) for _ in range(args.trials)]
+        cells = [RoundCell.random(family, rng, args.drift) for _ in range(args.trials)]
         with warnings.catch_warnings(action="ignore", category=daskrecon.DataWarning):
-            found = np.array(
-                [trial(c, kernels, noise, int(rng.integers(2**31)), args.density) for c in cells]
-            )
-        truth, (low, median, high) = np.array([cell.figures() for cell in cells]), found.transpose(2, 0, 1)
+            found = np.array([trial(c, kernels, noise, int(rng.integers(2**31)), args) for c in cells])
+        truth, (low, median, high) = (
+            np.array([[cell.figures()[name] for name in names] for cell in cells]),
+            found.transpose(2, 0, 1),
+        )
         bounded, inside = np.isfinite(median).sum(axis=0), ((low <= truth) & (truth <= high)).sum(axis=0)
         miss = np.nansum(2 * (median - truth) / (high - low), axis=0) / np.maximum(bounded, 1)
         columns = [f"{a} of {b}, {m:+.1f}" for a, b, m in zip(inside, bounded, miss, strict=True)]

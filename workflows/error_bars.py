@@ -67,7 +67,10 @@ def quadratic_figures(
     flow: xr.Dataset, kernels: xr.Dataset, noise: xr.Dataset, seed: int
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The stress and the mean helicity from noisy data, and those of the true flow up to the cube's k_max."""
-    maps, depths = daskrecon.synthetic_maps(flow, kernels, noise=noise, seed=seed), np.arange(0, 7.1, 0.5)
+    maps, depths = (
+        daskrecon.synthetic_maps(flow, kernels, noise=noise, seed=100 + seed),
+        np.arange(0, 7.1, 0.5),
+    )
     cube = daskrecon.reconstruct(maps, kernels, noise=noise, depths=depths, draws=12, seed=seed).compute()
     truth = flow.interp(depth=depths, method="cubic")
     k = 2 * np.pi * np.fft.fftfreq(flow.x.size, PIXEL)

@@ -14,7 +14,7 @@ from daskrecon.numerics.waves.measurement import GEOMETRIES
 from daskrecon.numerics.waves.noise import independent_sets
 from daskrecon.schema.measurement import description_of, is_described
 
-# For a Gaussian flow the peaks of the searched map are too high by s / (1 - s), where s is the share of noise.
+# For a Gaussian flow the searched peaks are too high by s / (1 - s), where s is the share of noise.
 # The peak outflow of a reconstructed cell has been too high by up to twice that.
 _MOST_BIAS = 2.0
 

@@ -74,10 +74,10 @@ def lagged(
 
 
 def partners(members: Members, lag: float, frame: float | str) -> tuple[Array, Array]:
-    """For each member, the one that shows its place `lag` days later, or -1. Also a cell's shift (y, x) in Mm.
+    """For each member, the one that shows its place `lag` days later, or -1; and the shift (y, x) in Mm.
 
-    A tile's `longitude` is the Carrington longitude of its middle at its own time, so it tells how the tile was
-    tracked. Without it, the tiles' own coordinates are taken to be fixed on the Sun.
+    A tile's `longitude` is the Carrington longitude of its middle at its own time, so it tells how the tile
+    was tracked. Without it, the tiles' own coordinates are taken to be fixed on the Sun.
     """
     header, days = members.header, _days(members)
     latitude, longitude = _place(header, "latitude", "lat"), _place(header, "longitude", "lon")

@@ -26,7 +26,7 @@ class Quantity:
     needs: str  # the components without which no part of it is known
     vertical: bool = False  # whether it also needs a derivative in depth
     quadratic: bool = False
-    bound: Callable[..., Array] | None = None  # the most that it could be, if it is a mean correlation
+    correlation: propagation.Correlation | None = None
 
 
 _CUBE, _RINGS, _TENSOR = CUBE_DIMS[1:], ("depth", "radius"), ("component", "other_component", "depth")
@@ -45,7 +45,7 @@ QUANTITIES = {
             "xyz",
             True,
             True,
-            of.helicity_bound,
+            propagation.HELICITY,
         ),
         Quantity(
             of.reynolds_stress,
@@ -55,7 +55,7 @@ QUANTITIES = {
             "",
             False,
             True,
-            of.stress_bound,
+            propagation.STRESS,
         ),
         Quantity(of.mass_flux, CUBE_DIMS, "{} m s-1", "mass flux", ""),
         Quantity(of.mass_flux_divergence, _CUBE, "{} s-1", "divergence of the mass flux", "xyz", True),
@@ -71,7 +71,8 @@ def _value(quantity: Quantity, box: of.Box, flow: Array) -> Array:
 
 
 def _moments(quantity: Quantity, box: of.Box, flow: Array, draws: Array) -> Array:
-    function, bound = partial(quantity.function, box=box), quantity.bound and partial(quantity.bound, box=box)
+    function = partial(quantity.function, box=box)
+    bound = partial(quantity.correlation.bound, box=box) if quantity.correlation else None
     return propagation.moments(function, bound, flow[0].astype(float), draws[0], quantity.quadratic)[
         None, None
     ]
@@ -86,9 +87,9 @@ def _quadratic(
 ) -> Array:
     at_flow = quantity.function(flow[0].astype(float), box)
     figures = propagation.quadratic(at_flow, sums[0], count, posterior)
-    if quantity.bound and posterior:
-        bound = quantity.bound(flow[0].astype(float), box)
-        figures = propagation.with_unseen_correlation(figures, at_flow, bound, sums[0, -1] / count)
+    if (kind := quantity.correlation) and posterior:
+        bound = kind.bound(flow[0].astype(float), box)
+        figures = propagation.with_unseen_flow(kind, figures, at_flow, bound, sums[0, -1] / count)
     return figures[None].astype(np.float32)
 
 
@@ -113,7 +114,7 @@ def propagated(quantity: Quantity, cubes: Cubes, box: of.Box, shape: list[int]) 
         f"mds{own}",
         *(cubes.flow, "mczyx", cubes.draws, "mdczyx"),
         dtype=float,
-        new_axes={"s": 1 + 2 * quantity.quadratic + bool(quantity.bound), **lengths},
+        new_axes={"s": 1 + 2 * quantity.quadratic + bool(quantity.correlation), **lengths},
         adjust_chunks={"d": 1},
     ).sum(axis=1, split_every=2)
     if not quantity.quadratic:
@@ -123,7 +124,7 @@ def propagated(quantity: Quantity, cubes: Cubes, box: of.Box, shape: list[int]) 
     figures = blocks(
         function, f"mf{own}", cubes.flow, "mczyx", sums, f"ms{own}", new_axes={"f": len(endings)}
     )
-    return {ending: figures[:, n] for n, ending in enumerate(endings[: 2 + bool(quantity.bound)])}
+    return {ending: figures[:, n] for n, ending in enumerate(endings[: 2 + bool(quantity.correlation)])}
 
 
 def coherent_error(mean: xr.Variable, result: xr.Dataset, components: str) -> xr.Variable:

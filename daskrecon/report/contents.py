@@ -56,7 +56,7 @@ def clipped(text: object, length: int = 600) -> str:
 def _shown(data: xr.Dataset) -> dict[str, tuple[str, ...]]:
     """The dimensions of each variable that a page can show."""
     small = small_variables(data, error=True)
-    models, small = with_models({}, as_cell({}, small)[1] | small)
+    models, small = with_models({}, as_cell({}, small, orders=1)[1] | small)
     return {name: spec.dims for name, spec in (models | small).items()} | {
         "velocity": CUBE_DIMS,
         "failure": (),

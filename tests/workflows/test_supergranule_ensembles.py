@@ -7,8 +7,10 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.optimize import brentq
 
-from workflows import cell_intervals
+import daskrecon
+from workflows import cell_intervals, error_bars, supergranule_lags
 from workflows import supergranule_ensembles as workflow
 
 pytestmark = pytest.mark.long
@@ -33,7 +35,8 @@ def reversal(printed):
 
 def test_the_reversal_is_found_within_an_interval_that_is_tight(study):
     median, low, high = reversal(study[1])
-    assert abs(median - cell_intervals.true_figures(workflow.PLANTED)[-1]) < high - low < 0.8
+    planted = brentq(lambda depth: workflow.PLANTED.profiles(depth)[0], 1, 5)
+    assert abs(median - planted) < high - low < 0.8
 
 
 def test_the_deep_model_is_told_from_the_shallow_one(study):
@@ -70,5 +73,33 @@ def test_the_user_s_own_maps_take_the_same_path(study, tmp_path, capsys):
 def test_the_study_of_intervals_counts_those_that_hold_the_truth(capsys, monkeypatch):
     monkeypatch.setattr(cell_intervals, "SIZE", 32)
     monkeypatch.setattr(cell_intervals, "PIXEL", 2.8)
-    assert cell_intervals.main(["--trials", "1"]) == 0
-    assert re.search(r"All figures: [1-5] of 5 intervals", capsys.readouterr().out)
+    assert cell_intervals.main(["--trials", "3", "--families", "broad"]) == 0
+    held = np.array(re.findall(r"(\d) of (\d),", capsys.readouterr().out), int).sum(axis=0)
+    assert held[1] == 18
+    assert held[0] >= 9
+
+
+def test_a_planted_drift_and_decay_are_recovered_from_tiles_that_are_tracked_at_other_rates(tmp_path, capsys):
+    assert supergranule_lags.main([str(tmp_path), "--places", "8"]) == 0
+    figures = np.array(re.findall(r"(\S+) ± (\S+) .* planted (\S+)", capsys.readouterr().out), float)
+    assert len(figures) == 2
+    for found, error, planted in figures:
+        assert abs(found - planted) < 2.5 * error < planted
+    assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "which"),
+    [
+        ("sheared", "reynolds_stress", {"component": "x", "other_component": "y"}),
+        ("helical", "mean_kinetic_helicity", {}),
+    ],
+)
+def test_the_error_bars_of_a_shear_stress_and_of_the_helicity_hold(kind, name, which):
+    kernels, noise = daskrecon.synthetic_instrument(size=(48, 48), pixel=error_bars.PIXEL)
+    found, true = error_bars.quadratic_figures(
+        error_bars.flow_of(kind, kernels.depth.values, 7, 48), kernels, noise, 7
+    )
+    value, error, truth = found[name].sel(which), found[f"{name}_error"].sel(which), true[name].sel(which)
+    assert (abs(value - truth) < 2.5 * error).all()
+    assert (abs(truth) > 2.5 * error).mean() > 0.5

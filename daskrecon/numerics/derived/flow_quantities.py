@@ -74,12 +74,9 @@ def reynolds_stress(v: Array, box: Box) -> Array:
 
 
 def stress_bound(v: Array, box: Box) -> Array:
-    """The most that each shear stress could be: the product of the two RMS speeds.
-
-    It is 0 on the diagonal.
-    """
+    """The most that each stress could be: the product of the two RMS speeds."""
     rms = np.sqrt(_layer_mean((v - _layer_mean(v)[..., None, None]) ** 2))
-    return rms[:, None] * rms * (1 - np.eye(len(v)))[..., None]
+    return rms[:, None] * rms
 
 
 def helicity_bound(v: Array, box: Box) -> Array:

@@ -3,21 +3,42 @@
 A draw is v + e. For a quadratic q, q(v + e) = q(v) + c + q(e), with a cross term c that is linear in e
 and so averages to zero. Only q(e) biases; leaving c out of the mean spares its sampling noise.
 
-The prior has no preferred direction or handedness, so its e has no shear stress and no helicity, whatever the
-Sun has. `with_unseen_correlation` gives e the correlation that v shows, and says how uncertain that is.
+Draws miss two things that matter to a mean over the map. The prior has no preferred direction or handedness,
+so its e has no shear stress and no helicity. And the blur in depth errs alike at all wavevectors, so that c
+does not average to zero for the true flow. `with_unseen_flow` allows for both.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, ratio
+from daskrecon.numerics.components import N_COMPONENTS
+from daskrecon.numerics.derived import flow_quantities
 
 Function = Callable[[Array], Array]
-# Chosen on the sheared and helical flows of workflows/error_bars.py.
-_DILUTION = 1.3  # The cube holds noise too, so it shows a weaker correlation than the flow has.
-_UNSURE_SHARE, _UNSURE_CORRELATION = 0.6, 0.08
+_UNSURE_SHARE, _UNSURE_CORRELATION = 0.6, 0.06
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """A q that is the mean of a product over the map."""
+
+    bound: Callable[..., Array]  # the most that it could be for a flow: the product of the factors' RMS
+    carried: Array | float  # how much of the correlation that v shows is given to e
+    coherence: Array | float  # the RMS of the unknown correlation between v and e
+
+
+# These were chosen on the flows of workflows/error_bars.py, with seeds that it does not use. The kernels blur
+# the upflow more than the horizontal flow.
+_UPFLOW = np.maximum.outer(*[np.arange(N_COMPONENTS) == flow_quantities.Z] * 2)[..., None]
+_SHEAR = 1 - np.eye(N_COMPONENTS)[..., None]
+STRESS = Correlation(
+    flow_quantities.stress_bound, _SHEAR * np.where(_UPFLOW, 2.5, 0.9), np.where(_UPFLOW, 0.4, 0.15)
+)
+HELICITY = Correlation(flow_quantities.helicity_bound, 2.5, 0.3)
 
 
 def moments(q: Function, bound: Function | None, flow: Array, draws: Array, quadratic: bool) -> Array:
@@ -51,12 +72,10 @@ def quadratic(at_flow: Array, sums: Array, count: int, posterior: bool) -> Array
     return np.stack([value, np.sqrt(cross + own * (1 + 1 / count)), np.sqrt(own) * posterior])
 
 
-def with_unseen_correlation(figures: Array, at_flow: Array, bound: Array, unseen_bound: Array) -> Array:
-    """The `figures` of `quadratic`, for a q that is a correlation.
-
-    `bound` is the most that `at_flow` could be.
-    """
+def with_unseen_flow(kind: Correlation, figures: Array, at_flow: Array, bound: Array, unseen: Array) -> Array:
+    """The `figures` of `quadratic`, corrected. `bound` is that of q(v), and `unseen` that of q(e)."""
     value, error, from_prior = figures
-    added = _DILUTION * ratio(at_flow, bound) * unseen_bound
-    unsure = np.hypot(_UNSURE_SHARE * added, _UNSURE_CORRELATION * unseen_bound)
+    seen = ratio(at_flow, bound)
+    added, coherent = kind.carried * seen * unseen, 2 * kind.coherence * seen * np.sqrt(bound * unseen)
+    unsure = np.sqrt((_UNSURE_SHARE * added) ** 2 + (_UNSURE_CORRELATION * unseen) ** 2 + coherent**2)
     return np.stack([value + added, np.hypot(error, unsure), np.hypot(from_prior, unsure)])
