@@ -10,7 +10,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskrecon.errors import NOTE, InputError
+from daskrecon.numerics.axisymmetric.figures import FIGURES
 from daskrecon.numerics.doubts import Doubt
+from daskrecon.report.drawing import typeset
 from daskrecon.report.selection import labels, member_index, without_error_cube
 from daskrecon.schema import axes
 from daskrecon.schema.doubts import EXPECTED
@@ -174,20 +176,41 @@ def choose_members(data: xr.Dataset, roster: Roster, room: int, wanted: Sequence
 def member_table(data: xr.Dataset, roster: Roster) -> tuple[list[str], list[tuple[int, list[str]]]]:
     """Headings, and rows with their members' places. Failed and doubtful members come first."""
     places = np.lexsort([~roster.doubtful, ~roster.failed])[:MOST_ROWS]
-    own = [c for n, c in data.coords.items() if c.dims == ("member",) and n != "member"][:_MOST_COLUMNS]
+    own = [c for n, c in data.coords.items() if c.dims == ("member",) and n != "member"]
+    own = sorted(own, key=lambda coordinate: coordinate.name not in ("lag", "latitude"))[:_MOST_COLUMNS]
     columns = {"member": [roster.names[place] for place in places]}
     for coordinate in own:
         units = str(coordinate.attrs.get("units", "1"))
         heading = str(coordinate.name).replace("_", " ") + ("" if units == "1" else f" ({units})")
         values = coordinate.values[places]
-        texts = [f"{v:.6g}" for v in values] if values.dtype.kind == "f" else labels(values)
-        columns[clipped(heading, 60)] = [clipped(text, 60) for text in texts]
+        shown = [f"{v:.6g}" for v in values] if values.dtype.kind == "f" else labels(values)
+        columns[clipped(heading, 60)] = [clipped(text, 60) for text in shown]
+    if len(roster.names) > 1 and "quantile" in data.dims:
+        figures = data[[name for name in data if str(name).removesuffix("_limit") in FIGURES]].compute()
+        for name in (name for name in FIGURES if name in figures):
+            texts = (figure_texts(figures.isel(member=place), name) for place in places)
+            columns[name.replace("_", " ")] = [
+                f"{value} ({more})" if more else value for value, more in texts
+            ]
     columns["reliable depths"] = ["" if np.isnan(v) else f"{v:.0%}" for v in roster.reliable[places]]
     columns["worst χ²"] = ["" if np.isnan(v) else f"{v:.3g}" for v in roster.chi_square[places]]
     columns["remarks"] = ["; ".join(roster.remarks(place)) for place in places]
     return list(columns), list(
         zip(places.tolist(), map(list, zip(*columns.values(), strict=True)), strict=True)
     )
+
+
+def figure_texts(member: xr.Dataset, name: str) -> tuple[str, str]:
+    """A cell's figure and its 68% interval, or its limit."""
+    low, median, high = member[name].values
+    unit = typeset(clipped(member[name].attrs.get("units", ""), 20))
+    if not np.isfinite(median):
+        limit = float(member[f"{name}_limit"]) if f"{name}_limit" in member else np.nan
+        side = "deeper than" if name.endswith("depth") else "in size under"
+        return "not bounded by the data", f"{side} {limit:.3g} {unit} at 95%" if np.isfinite(limit) else ""
+    # Enough decimals to tell the ends of the interval apart.
+    digits = int(np.clip(1 - np.floor(np.log10(high - low)), 0, 9)) if high > low else 2
+    return f"{median:.{digits}f} {unit}", f"{low:.{digits}f} to {high:.{digits}f} {unit}"
 
 
 def channel_rows(member: xr.Dataset) -> list[list[str]]:

@@ -70,7 +70,7 @@ def _facts(data: xr.Dataset, wanted: Sequence[object] | None) -> dict[str, Any]:
         drawn[place] = {
             "name": roster.names[place],
             "remarks": roster.remarks(place),
-            "cell": cells.picture(member),
+            "cell": cells.pictures(member),
             "figures": cells.figures(member),
             **packing.pack_member(member, thinning),
         }

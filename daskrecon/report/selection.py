@@ -54,6 +54,12 @@ def without_error_cube(data: xr.Dataset) -> xr.Dataset:
     return data.drop_vars("error") if "error" in data and "x" in data["error"].coords else data
 
 
+def fwhm_at_depth(result: xr.Dataset) -> xr.DataArray:
+    """`kernel_fwhm`; or NaN if it is that of a peak elsewhere, such as a spike at the surface."""
+    fwhm = result["kernel_fwhm"]
+    return fwhm.where(abs(result["kernel_peak_depth"] - result["depth"]) <= fwhm / 2)
+
+
 def of_model(data: xr.Dataset, model: object) -> xr.Dataset:
     """`data`, in which this model takes the place of the velocity unless it is None."""
     if model is None:

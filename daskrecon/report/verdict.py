@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from daskrecon.numerics.axisymmetric.figures import FIGURES
 from daskrecon.report import contents
-from daskrecon.report.selection import runs
+from daskrecon.report.selection import fwhm_at_depth, runs
 
 RELIABLE = (
     "reliable: the kernels are known and reach the depth, and the error there is smaller than the flow found"
@@ -19,7 +19,7 @@ _MOST_MODELS = 5
 _KERNEL = ("kernel_peak_depth", "kernel_fwhm", "kernel_vertical_width", "kernel_horizontal_width")
 _USED = (
     *("reliable", "recovered", "rms", "noise", "error", "chi_square", "k_max", *_KERNEL),
-    *("model_chi_square", "model_degrees_of_freedom", *FIGURES),
+    *("model_chi_square", "model_degrees_of_freedom", *FIGURES, *(f"{name}_limit" for name in FIGURES)),
 )
 
 
@@ -79,9 +79,7 @@ def _cube(sample: xr.Dataset) -> Iterator[str]:
         return rounded(np.nanmedian(values)) if np.isfinite(values).any() else "?"
 
     if set(_KERNEL) <= set(sample):
-        # A peak that lies elsewhere, such as a spike at the surface, says nothing of this depth.
-        centred = abs(sample["kernel_peak_depth"] - sample["depth"]) <= sample["kernel_fwhm"] / 2
-        sample = sample.assign(width=sample["kernel_fwhm"].where(centred, sample["kernel_vertical_width"]))
+        sample = sample.assign(width=fwhm_at_depth(sample).fillna(sample["kernel_vertical_width"]))
         yield "Typical resolution there, horizontal by vertical: " + _by_component(
             lambda c: f"{typical('kernel_horizontal_width', c)} by {typical('width', c)} Mm", trusted
         )
@@ -90,8 +88,8 @@ def _cube(sample: xr.Dataset) -> Iterator[str]:
     ):  # The error of a cell varies from place to place; its figures carry their own.
         return
     kind = "error" if "error" in sample else "noise"
-    yield f"Typical {kind} there, against the cube's RMS: " + _by_component(
-        lambda c: f"{typical(kind, c)} of {typical('rms', c)} m/s", trusted
+    yield f"Typical {kind} there: " + _by_component(
+        lambda c: f"{typical(kind, c)} m/s in a flow of {typical('rms', c)} m/s RMS", trusted
     )
     if "k_max" in sample:
         shortest = rounded(2 * np.pi / np.nanmedian(sample["k_max"]))
@@ -109,7 +107,13 @@ def _fit(sample: xr.Dataset) -> Iterator[str]:
         value = f"{rounded(middle, 3)} {units} (68%: {rounded(low, 3)} to {rounded(high, 3)})"
         bounded, count = int(np.isfinite(sample[name].values[:, 1]).sum()), sample.sizes["member"]
         value += f", from the {bounded} of {count} members that bound it" * (bounded < count)
-        yield f"{name.replace('_', ' ').capitalize()}: {value if bounded else 'not bounded'}"
+        if not bounded:
+            value = (
+                "not bounded"
+                if count > 1
+                else ", ".join(filter(None, contents.figure_texts(sample.isel(member=0), name)))
+            )
+        yield f"{name.replace('_', ' ').capitalize()}: {value}"
     if "chi_square" in sample and (fits := np.ma.compressed(median("chi_square"))).size:
         data = "travel times" if "channel" in sample.dims else "maps"
         yield f"Fit: reduced chi-square {span(fits)} in the {fits.size} {data}; at 1, only noise is left"

@@ -1,4 +1,4 @@
-"""The report as a reader meets it, in headless Chromium."""
+"""The report as a reader meets it, in headless Chromium and Firefox."""
 
 import base64
 import io
@@ -8,6 +8,7 @@ import shutil
 
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.image import imread
 
 import daskrecon
@@ -15,9 +16,10 @@ from daskrecon.report.drawing import COLOURS
 from tests.report.cubes import cell_of_times, fail, made_result, without_z
 
 webdriver = pytest.importorskip("selenium.webdriver", reason="selenium is not installed")
-BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-DRIVER = shutil.which("chromedriver")
-pytestmark = pytest.mark.skipif(not (BROWSER and DRIVER), reason="chromium or chromedriver is not on PATH")
+BROWSERS = {
+    "chromium": (("chromium", "chromium-browser", "google-chrome"), "chromedriver"),
+    "firefox": (("firefox-esr", "firefox"), "geckodriver"),
+}
 
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -46,6 +48,17 @@ class Page:
     def slide_to(self, step):
         self.find("#depth").send_keys(webdriver.Keys.HOME, *[webdriver.Keys.ARROW_RIGHT] * step)
 
+    def point(self, figure, right, down):
+        """Move the pointer to these shares of a picture's width and height."""
+        glass = self.find(f"{figure} .glass")
+        self.driver.execute_script("arguments[0].scrollIntoView({block: 'center'})", glass)
+        offsets = (right - 0.5) * glass.rect["width"], (down - 0.5) * glass.rect["height"]
+        return webdriver.ActionChains(self.driver, 0).move_to_element_with_offset(glass, *map(round, offsets))
+
+    def style(self, selector, name):
+        script = "return getComputedStyle(document.querySelector(arguments[0]))[arguments[1]]"
+        return self.driver.execute_script(script, selector, name)
+
     def colours(self, figure="#map"):
         address = self.find(f"{figure} image.field").get_dom_attribute("href")
         return imread(io.BytesIO(base64.b64decode(address.split(",")[1])))
@@ -56,17 +69,25 @@ class Page:
         np.testing.assert_allclose(self.colours(figure), expected, atol=0.03)
 
 
-@pytest.fixture(scope="module")
-def driver():
-    options = webdriver.ChromeOptions()
-    options.binary_location = BROWSER
-    is_root = hasattr(os, "geteuid") and os.geteuid() == 0
-    for flag in FLAGS.split() + ["--no-sandbox"] * is_root:
+@pytest.fixture(scope="module", params=["chromium", pytest.param("firefox", marks=pytest.mark.long)])
+def driver(request):
+    names, driver_name = BROWSERS[request.param]
+    browser, executable = next(filter(None, map(shutil.which, names)), None), shutil.which(driver_name)
+    if not (browser and executable):
+        pytest.skip(f"{request.param} or {driver_name} is not on PATH")
+    if request.param == "firefox":
+        options, start, service = webdriver.FirefoxOptions(), webdriver.Firefox, webdriver.FirefoxService
+        flags = ["-headless", "--width=1250", "--height=1000"]
+    else:
+        options, start, service = webdriver.ChromeOptions(), webdriver.Chrome, webdriver.ChromeService
+        flags = FLAGS.split() + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+        options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    options.binary_location = browser
+    for flag in flags:
         options.add_argument(flag)
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(DRIVER)) as chrome:
-        chrome.implicitly_wait(20)
-        yield chrome
+    with start(options, service(executable)) as started:
+        started.implicitly_wait(20)
+        yield started
 
 
 @pytest.fixture
@@ -80,7 +101,7 @@ def show(driver, tmp_path):
 
     yield show
     # Errors of the script land here, and so does any fetch, which the page's policy forbids.
-    assert driver.get_log("browser") == []
+    assert driver.name == "firefox" or driver.get_log("browser") == []
 
 
 def test_the_slider_and_the_choices_show_the_right_slice(show):
@@ -209,3 +230,73 @@ def test_it_opens_where_the_flow_stands_out_and_names_the_wavenumber(show):
     page.choose("#component", "z")
     assert page.text("#kernel .legend") == "true z flow at k = 0.25 rad Mm⁻¹"
     assert "response at k = 0.25" in page.text("#purity .legend")
+
+
+def test_a_value_is_read_at_a_point_and_a_click_moves_the_cut(show):
+    result = made_result()
+    page = show(result)
+    before = page.find("#map .cut-line").get_dom_attribute("d")
+    page.point("#map", 17.5 / 25, 7.5 / 21).perform()
+    value = result.velocity.sel(component="x", depth=2).isel(x=17, y=13).item()
+    assert (
+        page.text("#map .readout")
+        == f"x flow {float(f'{value:.2g}'):g} m s⁻¹ at x = 7 Mm, y = 4.2 Mm, depth 2 Mm"
+    )
+    page.point("#map", 17.5 / 25, 7.5 / 21).click().perform()
+    assert page.text("#cut .legend") == "y = 4.2 Mm"
+    assert page.find("#map .cut-line").get_dom_attribute("d") != before
+    page.find("#cut-place").send_keys(webdriver.Keys.HOME)
+    assert page.text("#cut .legend") == "y = −14 Mm"
+    page.point("#cut", 0.5, 0.98).perform()
+    assert page.text("#cut .readout").endswith("x = 0 Mm, y = −14 Mm, depth 9 Mm")
+
+
+def test_a_spike_at_the_surface_sets_neither_the_scale_of_the_cut_nor_the_arrow_key_nor_the_fwhm(show):
+    result = made_result()
+    result.velocity[0], result.velocity[1] = 75, 100
+    result.velocity[0, 0], result.reliable[0, 0] = 2400, False
+    result.kernel_peak_depth[:], result.kernel_fwhm[:] = 0, 0.5
+    page = show(result)
+    page.slide_to(3)
+    np.testing.assert_allclose(page.colours("#cut")[100, 3], COLOURS(1.0), atol=0.03)
+    assert "Its FWHM, if it peaks here –" in page.text("#here")
+    page.find("#one-scale").click()
+    assert page.text("#map .legend") in ("Longest arrow: 120 m s⁻¹", "Longest arrow: 130 m s⁻¹")
+
+
+def test_every_member_has_its_figures_in_the_table_and_a_cell_shows_its_error(show):
+    cell = cell_of_times().drop_dims("model")
+    result = xr.concat([cell] * 14, "member").assign_coords(
+        member=range(14), lag=("member", np.arange(14) / 2)
+    )
+    result.peak_outflow[:] = np.add.outer(np.arange(14), [290, 300, 310])
+    result.reversal_depth[:], result.reversal_depth_limit[:] = np.nan, 6.5
+    for name in ("radial_flow_error", "tangential_flow_error"):
+        result[name][:] = 68
+    page = show(result)
+    assert page.count("#member option") < 14
+    last = page.find("#members tbody tr:last-child").get_property("textContent")
+    assert "6.5313 m s⁻¹ (303 to 323 m s⁻¹)" in last
+    assert "deeper than 6.5 Mm at 95%" in last
+    assert "Expected error 68 m s⁻¹" in page.text("#here")
+
+
+def test_print_keeps_keys_and_pairs_and_a_phone_can_read_the_panels(show, driver):
+    if driver.name == "firefox":
+        pytest.skip("only Chromium can emulate a printer and a phone")
+    page = show(cell_of_times())
+    try:
+        driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+        assert page.style("#noise .legend i", "borderTopColor") == "rgb(0, 114, 178)"
+        assert page.style(".pair", "breakInside") == "avoid"
+        assert page.find("#beside-map").rect["y"] == page.find("#model-map").rect["y"]
+        driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+        phone = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": True}
+        driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+        driver.refresh()
+        picture = page.find("#cell img")
+        assert picture.rect["width"] > 0.7 * picture.get_property("naturalWidth") > 0
+        assert page.find("#map svg text").rect["height"] >= 11
+        assert driver.execute_script("return document.documentElement.scrollWidth") <= 390
+    finally:
+        driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})

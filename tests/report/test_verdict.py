@@ -36,7 +36,7 @@ def test_the_lines_give_the_figures_of_the_reliable_depths():
         "Reliable: x, y at 1 to 2.5 Mm; z nowhere",
         f"  ({RELIABLE})",
         "Typical resolution there, horizontal by vertical: x, y 12 by 2.4 Mm",
-        "Typical error there, against the cube's RMS: x, y 21 of 340 m/s",
+        "Typical error there: x, y 21 m/s in a flow of 340 m/s RMS",
         "Flow at wavelengths under 7.9 Mm is in neither the cube nor its error",
         "Fit: reduced chi-square 0.91 to 1.3 in the 2 travel times; at 1, only noise is left",
         "Note: Know.",

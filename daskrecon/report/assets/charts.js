@@ -81,7 +81,7 @@ function uprightText(parent, x, y, text) {
 function legend(figure, entries) {
   const items = entries.map(({ label, colour }) => {
     const [item, swatch] = [document.createElement("span"), document.createElement("i")];
-    swatch.style.background = colour;
+    swatch.style.borderColor = colour; // A printer would drop a background.
     item.append(...(colour ? [swatch] : []), label);
     return item;
   });
@@ -90,6 +90,7 @@ function legend(figure, entries) {
 
 function blank(figure, reason) {
   legend(figure, []);
+  figure.querySelector(".readout").textContent = "";
   const note = Object.assign(document.createElement("p"), { className: "alert", textContent: reason });
   figure.querySelector(".plot").replaceChildren(note);
 }
@@ -159,7 +160,18 @@ function colourScale(axes, colours, limit, label) {
     shape(axes.outer, "text", { x: left + 16, y: (axes.height * (1 - tick / limit)) / 2 + 4 }, format(tick));
   }
   uprightText(axes.outer, left + COLOUR_BAR - 2, axes.height / 2, label);
-  return (value) => colours[Math.round((last * (1 + value / limit)) / 2)] ?? "#ccc";
+  return (value) => colours[Math.round((last * (1 + Math.min(Math.max(value / limit, -1), 1))) / 2)] ?? "#ccc";
+}
+
+// Calls `act` with the pointer's place in the axes, as shares from the left and from the top.
+function onPointer(axes, event, act) {
+  const { width, height } = axes;
+  axes.glass ??= shape(axes.outer, "rect", { width, height, fill: "transparent", class: "glass" });
+  axes.glass.addEventListener(event, ({ clientX, clientY }) => {
+    const box = axes.glass.getBoundingClientRect();
+    const within = (share) => Math.min(Math.max(share, 0), 0.9999);
+    act(within((clientX - box.left) / box.width), within((clientY - box.top) / box.height));
+  });
 }
 
 // An arrow centred on (x, y), in the page's pixels.

@@ -3,6 +3,7 @@
 const byId = (id) => document.getElementById(id);
 const { grid, members, units, colours } = JSON.parse(byId("data").textContent);
 const [LEVELS, MISSING, MOST_ARROWS] = [127, -128, 16];
+const CELL_TEXT = "The mean over circles of one part of the flow, in radius and depth";
 const [rows, columns] = [grid.y.count, grid.x.count];
 const DEEPER = { from: borders(grid.depth).at(-1), to: borders(grid.depth)[0], label: "depth (Mm)" };
 
@@ -40,20 +41,34 @@ function drawArrows(axes, view) {
   const { member, cube, depth } = view;
   const [east, north] = ["x", "y"].map((name) => grid.component.indexOf(name));
   if (!byId("arrows").checked || !isRecovered(member, east) || !isRecovered(member, north)) return [];
-  const peaks = [east, north].map((component) => peakHere(view, component));
   const step = Math.ceil(Math.max(rows, columns) / MOST_ARROWS);
-  const scale = (1.7 * step * axes.width) / columns / (Math.max(...peaks) || 1);
-  let path = "";
+  const places = [];
   for (let row = step >> 1; row < rows; row += step) {
-    for (let column = step >> 1; column < columns; column += step) {
-      const [u, v] = [east, north].map((component) => cube.flow(component, depth, row, column));
-      const [x, y] = [(axes.width * (column + 0.5)) / columns, axes.height * (1 - (row + 0.5) / rows)];
-      if (Number.isFinite(u + v)) path += arrow(x, y, scale * u, -scale * v);
-    }
+    for (let column = step >> 1; column < columns; column += step) places.push([row, column]);
   }
+  const flowOf = (one, place) => [east, north].map((component) => one.flow(component, depth, ...place));
+  const fastest = (one) => Math.max(...places.map((place) => Math.hypot(...flowOf(one, place)) || 0));
+  const scale = (1.4 * step * axes.width) / columns / (Math.max(...view.cubes.map(fastest)) || 1);
+  const arrows = places.map(([row, column]) => {
+    const [u, v] = flowOf(cube, [row, column]);
+    const [x, y] = [(axes.width * (column + 0.5)) / columns, axes.height * (1 - (row + 0.5) / rows)];
+    return Number.isFinite(u + v) ? arrow(x, y, scale * u, -scale * v) : "";
+  });
   const reliable = [east, north].every((component) => member.reliable?.[component][depth] !== 0);
-  shape(axes.inner, "path", { d: path, fill: "none", stroke: "#111", "stroke-width": 1.4, opacity: reliable ? 1 : 0.35, class: "arrows" });
-  return [{ label: `Longest arrows: about ${format(Math.max(...peaks), 2)} ${units}${reliable ? "" : " (unreliable)"}` }];
+  shape(axes.inner, "path", { d: arrows.join(""), fill: "none", stroke: "#111", "stroke-width": 1.4, opacity: reliable ? 1 : 0.35, class: "arrows" });
+  return [{ label: `Longest arrow: ${format(fastest(cube), 2)} ${units}${reliable ? "" : " (unreliable)"}` }];
+}
+
+const middleOf = (name, n) => grid[name].from + ((n + 0.5) / grid[name].count) * (grid[name].to - grid[name].from);
+const placeText = (name, n) => `${name} = ${format(Number(middleOf(name, n).toFixed(3)), 4)} Mm`;
+// The pixel that both cuts pass through. The y flow of a cell vanishes in the plane y = 0, so it is cut along y.
+const through = { x: columns >> 1, y: rows >> 1 };
+const cutAxes = (name) => (name === "y" ? ["y", "x"] : ["x", "y"]);
+
+function readOut(figure, { cube, component, name }, depth, pixel) {
+  const value = `${format(cube.flow(component, depth, pixel.y, pixel.x), 2)} ${units}`;
+  const place = [placeText("x", pixel.x), placeText("y", pixel.y), `depth ${format(grid.depth[depth], 4)} Mm`];
+  figure.querySelector(".readout").textContent = `${name} flow ${value} at ${place.join(", ")}`;
 }
 
 function drawMap(view, figure) {
@@ -66,26 +81,39 @@ function drawMap(view, figure) {
   const veil = (pixel) => (member.gap?.[pixel] ? "#0008" : member.near_edge?.[pixel] ? "#8884" : "#0000");
   fillAxes(axes, upward((row, column) => veil(row * columns + column)), "veil");
   legend(figure, drawArrows(axes, view));
+  const fixed = cutAxes(name)[1];
+  const line = axes[fixed](middleOf(fixed, through[fixed]));
+  const d = fixed === "y" ? `M0 ${line}H${axes.width}` : `M${line} 0V${axes.height}`;
+  shape(axes.inner, "path", { d, stroke: "#111", "stroke-dasharray": "6 4", class: "cut-line" });
+  const pixelAt = (right, down) => ({ x: Math.floor(right * columns), y: rows - 1 - Math.floor(down * rows) });
+  readOut(figure, view, depth, through);
+  onPointer(axes, "pointermove", (...place) => readOut(figure, view, depth, pixelAt(...place)));
+  onPointer(axes, "click", (...place) => {
+    Object.assign(through, pixelAt(...place));
+    draw();
+  });
 }
 
 function drawCut(view, figure) {
   const { cube, component, name, marks } = view;
-  const across = name === "y" ? "y" : "x"; // The y flow of a cell vanishes in the plane y = 0.
-  const fixed = grid[across === "x" ? "y" : "x"];
-  const middle = fixed.count >> 1;
-  const axes = frame(figure, along(across), DEEPER, { aspect: 0.42, colourBar: true });
-  const colour = colourScale(axes, colours, overallPeak(view, component) || 1, `${name} flow (${units})`);
+  const [across, fixed] = cutAxes(name);
+  const pixelAt = (n) => ({ ...through, [across]: n });
+  const valueAt = (one, depth, n) => one.flow(component, depth, pixelAt(n).y, pixelAt(n).x);
+  // Unreliable depths are often the fastest, and on their scale the others would be blank.
+  const sound = grid.depth.map((_, depth) => depth).filter((depth) => !marks.shaded?.[depth] || !marks.shaded.includes(false));
+  const speeds = (one) => sound.flatMap((depth) => Array.from({ length: grid[across].count }, (_, n) => Math.abs(valueAt(one, depth, n)) || 0));
+  const limit = byId("one-scale").checked ? overallPeak(view, component) : Math.max(...view.cubes.flatMap(speeds));
+  const axes = frame(figure, along(across), DEEPER, { aspect: 0.5, colourBar: true });
+  const colour = colourScale(axes, colours, limit || 1, `${name} flow (${units})`);
   const cells = borders(grid.depth);
+  const depthAt = (down) => Math.max(cells.findIndex((border) => border > DEEPER.to + down * (DEEPER.from - DEEPER.to)) - 1, 0);
   const lines = 256; // Depths may be uneven, so each line of the picture looks its own up.
-  const depthOf = Array.from({ length: lines }, (_, line) => {
-    const depth = DEEPER.to + ((line + 0.5) / lines) * (DEEPER.from - DEEPER.to);
-    return cells.findIndex((border) => border > depth) - 1;
-  });
-  const valueAt = (line, n) => cube.flow(component, depthOf[line], ...(across === "x" ? [middle, n] : [n, middle]));
-  fillAxes(axes, bitmap(lines, grid[across].count, (line, n) => colour(valueAt(line, n))), "field");
+  const depthOf = Array.from({ length: lines }, (_, line) => depthAt((line + 0.5) / lines));
+  fillAxes(axes, bitmap(lines, grid[across].count, (line, n) => colour(valueAt(cube, depthOf[line], n))), "field");
   markDepths(axes, marks, true);
-  const place = fixed.from + ((middle + 0.5) / fixed.count) * (fixed.to - fixed.from);
-  legend(figure, [{ label: `${across === "x" ? "y" : "x"} = ${format(Number(place.toFixed(3)), 5)} Mm` }]);
+  legend(figure, [{ label: placeText(fixed, through[fixed]) }]);
+  readOut(figure, view, view.depth, through);
+  onPointer(axes, "pointermove", (right, down) => readOut(figure, view, depthAt(down), pixelAt(Math.floor(right * grid[across].count))));
 }
 
 const curve = ({ member, component }, key, label) => ({ label, x: grid.depth, y: member[key]?.[component] });
@@ -151,7 +179,7 @@ function showNumbers({ member, component, depth }, recovered) {
     ["Noise", "noise", units],
     ["Expected error", "error", units],
     ["Peak of the kernel", "kernel_peak_depth", "Mm"],
-    ["Its FWHM in depth", "kernel_fwhm", "Mm"],
+    ["Its FWHM, if it peaks here", "kernel_fwhm", "Mm"],
     ["Mean depth, from moments", "kernel_centre", "Mm"],
     ["Vertical width, from moments", "kernel_vertical_width", "Mm"],
     ["Horizontal width, from moments", "kernel_horizontal_width", "Mm"],
@@ -198,6 +226,8 @@ function draw() {
   const recovered = isRecovered(member, component);
   byId("depth-value").textContent = `${format(marks.chosen, 4)} Mm`;
   byId("depth").setAttribute("aria-valuetext", byId("depth-value").textContent);
+  const fixed = cutAxes(view.name)[1];
+  Object.assign(byId("cut-place"), { max: grid[fixed].count - 1, value: through[fixed] });
   showStatus(view, recovered);
   showNumbers(view, recovered);
   const charts = { map: drawMap, cut: drawCut, kernel: drawKernel, widths: drawWidths, purity: drawPurity, noise: drawNoise };
@@ -217,7 +247,8 @@ function draw() {
   }
   drawFit(view);
   byId("cell").hidden = !member.cell;
-  if (member.cell) byId("cell").querySelector("img").src = `data:image/png;base64,${member.cell}`;
+  const pictures = (member.cell ?? []).map((png) => Object.assign(new Image(), { src: `data:image/png;base64,${png}`, alt: CELL_TEXT }));
+  byId("cell").querySelector(".row").replaceChildren(...pictures);
 }
 
 // Open where the flow stands out most from its error, at a reliable depth if there is one.
@@ -234,6 +265,9 @@ function openAtBest([member]) {
 await Promise.all(members.map(unpackMember));
 openAtBest(members);
 byId("model").addEventListener("change", draw);
+byId("cut-place").addEventListener("input", ({ target }) => {
+  through[cutAxes(grid.component[byId("component").value])[1]] = Number(target.value);
+});
 byId("controls").addEventListener("input", draw);
 byId("controls").addEventListener("change", draw);
 addEventListener("resize", draw);
