@@ -12,7 +12,14 @@ from xarray.backends.common import ArrayWriter
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from xarray.coding.variables import lazy_elemwise_func
 
-__all__ = ["XARRAY_NETCDF_LOCK", "ArrayWriter", "client_of_scheduler", "lazily", "quiet_garbage_collector"]
+__all__ = [
+    "XARRAY_NETCDF_LOCK",
+    "ArrayWriter",
+    "client_of_scheduler",
+    "lazily",
+    "quiet_garbage_collector",
+    "unread",
+]
 
 XARRAY_NETCDF_LOCK: Any = NETCDF4_PYTHON_LOCK  # xarray holds it whenever it is inside the netCDF library
 
@@ -20,6 +27,11 @@ XARRAY_NETCDF_LOCK: Any = NETCDF4_PYTHON_LOCK  # xarray holds it whenever it is 
 def lazily(function: Callable[[Any], Any], variable: xr.Variable, dtype: Any) -> Any:
     """``function(values)`` as data for a variable, which are read only where they are indexed."""
     return lazy_elemwise_func(variable._data, function, dtype)
+
+
+def unread(variable: xr.Variable) -> Any:
+    """The array inside a variable. Its public `data` would read a file."""
+    return variable._data
 
 
 def client_of_scheduler() -> Any:

@@ -66,3 +66,10 @@ def test_no_other_file_imports_a_private_module():
             n.module or "" for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)
         ]
         assert path.name == "internals.py" or not any(module.startswith(private) for module in modules), path
+
+
+def test_unread_leaves_lazy_values_unread():
+    sizes = []
+    data = internals.lazily(lambda v: sizes.append(v.size) or v, xr.Variable("x", np.arange(9.0)), float)
+    assert internals.unread(xr.Variable("x", data)).shape == (9,)
+    assert not sizes

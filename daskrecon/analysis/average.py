@@ -22,7 +22,6 @@ from daskrecon.campaign.members import MapsInput, Members, close_files, find_mem
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.cluster.execution import stream
 from daskrecon.errors import InputError, collect_notices
-from daskrecon.io.datasets import PathLike
 from daskrecon.schema import axes
 from daskrecon.schema.channel_labels import label_dims, label_shape, window_of
 from daskrecon.schema.units import SOLAR_RADIUS
@@ -33,7 +32,7 @@ _SAME_PLACE = 0.1  # degrees, or about a pixel
 def average(
     maps: MapsInput,
     *,
-    catalogue: xr.Dataset | PathLike | None = None,
+    catalogue: MapsInput | None = None,
     detect_on: MapsInput | None = None,
     detection_depth: float | None = None,
     detection_channel: str | None = None,
@@ -60,7 +59,8 @@ def average(
         A dataset, a path, a pattern, or a list of paths and patterns. They may hold travel times.
     catalogue
         Cells to use in place of a search: a dataset, a NetCDF file or a text table with ``x``, ``y`` and,
-        for maps with several members, ``member``. An earlier average is such a catalogue.
+        for maps with several members, ``member`` or ``time``; or one such file for each member. Columns
+        ``longitude`` and ``latitude`` are places on the Sun. An earlier average is such a catalogue.
     detect_on
         Maps of the same flows with independent noise, member for member, in which to find the cells.
         Peaks picked in the maps that are averaged turn part of the noise into a false cell. So by default,

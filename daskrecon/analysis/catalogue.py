@@ -1,6 +1,8 @@
 """Catalogues of cells: the user's, read into a table of cells, and ours, written beside an average."""
 
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,44 +11,70 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskrecon.analysis.detection import BIASED
-from daskrecon.analysis.patches import Patch, by_source, origins
-from daskrecon.campaign.members import FileMember, Members
+from daskrecon.analysis.patches import Patch, by_source, member_values, origins, tile_angle
+from daskrecon.campaign.members import FileMember, MapsInput, Members
 from daskrecon.errors import InputError, notify
-from daskrecon.io.datasets import PathLike, engine_for, opened
+from daskrecon.io.datasets import engine_for, opened
+from daskrecon.io.paths import expand
 from daskrecon.io.table_headers import Column
 from daskrecon.io.tables import read_table
 from daskrecon.numerics.cells.peaks import close_pairs
 from daskrecon.schema import axes, sphere
+from daskrecon.schema.dates import parse_date
+from daskrecon.schema.units import DEGREE
 
 _NAMES = {
     "x": ("cell_x", "x", "longitude", "lon"),
     "y": ("cell_y", "y", "latitude", "lat"),
     "member": ("cell_source", "member", "source", "file"),
+    "time": ("time", "date", "t_rec"),
 }
 _SHARED_NOISE = 5.0  # Mm; nearer than the width of a typical kernel, two cut-outs hold the same noise
 
 
-def read_catalogue(catalogue: xr.Dataset | PathLike, members: Members, column: str | None) -> xr.Dataset:
-    """The table of the listed cells that lie in `members`, with the catalogue's `column` as ``key``."""
+def read_catalogue(catalogue: MapsInput, members: Members, column: str | None) -> xr.Dataset:
+    """The table of the listed cells that lie in `members`, with the catalogue's `column` as ``key``.
+
+    Several files are one for each member, in their order, unless they name their cells' members or times.
+    """
     wanted = {**_NAMES, **({"key": (f"cell_{column}".lower(), column.lower())} if column else {})}
-    if isinstance(catalogue, str | os.PathLike) and engine_for(catalogue) is None:
-        columns = [Column(n, names, n in "xy", text=n == "member") for n, names in _NAMES.items()]
-        known = {name for names in _NAMES.values() for name in names}
-        if column and column.lower() not in known:
-            columns.append(Column(column.lower(), wanted["key"], required=False, gaps=True, words=True))
-        table = read_table(catalogue, columns, bare=[("x", "y")])
-        # Under its own name, a longitude without a unit is known to be in degrees.
-        table = table.rename({d: table[d].attrs["heading"] for d in "xy" if table[d].attrs["heading"] != d})
-        return _cells(table, wanted, members)
-    with opened(catalogue) as data:
-        if not isinstance(data, xr.Dataset):
-            raise InputError(
-                "`catalogue`", f"got a {type(data).__name__}", "Pass a Dataset or a file's path."
-            )
-        return _cells(axes.as_dataset(data, "x", "catalogue"), wanted, members)
+    if not axes.find(members.header.coords, "time"):
+        del wanted["time"]
+    listed: Any = catalogue if isinstance(catalogue, list | tuple) else [catalogue]
+    given = expand(listed) if all(isinstance(one, str | os.PathLike) for one in listed) else [catalogue]
+    parts = []
+    for position, one in enumerate(given):
+        default = range(len(members)) if len(given) == 1 else [position] if len(given) == len(members) else []
+        with _opened(one, wanted, column) as data:
+            parts.append(_cells(data, wanted, members, default))
+    source = axes.source_of(data, "catalogue") if len(given) == 1 else "`catalogue`"
+    if len({"key" in part for part in parts}) > 1:
+        raise InputError(source, f"only some of its files have the column {column}", "Add it to the others.")
+    cells = _on_the_grid(xr.concat(parts, "cell"), members, source)
+    _check_apart(cells, members, source)
+    return cells.sortby("source")
 
 
-def _cells(data: xr.Dataset, wanted: dict[str, tuple[str, ...]], members: Members) -> xr.Dataset:
+@contextmanager
+def _opened(catalogue: Any, wanted: dict[str, tuple[str, ...]], column: str | None) -> Iterator[xr.Dataset]:
+    if not isinstance(catalogue, str) or engine_for(catalogue):
+        with opened(catalogue) as data:
+            yield axes.as_dataset(data, "x", "catalogue")
+        return
+    columns = [Column(n, _NAMES[n], n in "xy", text=n == "member") for n in ("x", "y", "member")]
+    if column and not any(column.lower() in known.aliases for known in columns):
+        columns.append(Column(column.lower(), wanted["key"], required=False, gaps=True, words=True))
+    if "time" in wanted and columns[-1].name != "time":
+        columns.append(Column("time", wanted["time"], required=False, text=True))
+    table = read_table(catalogue, columns, bare=[("x", "y")])
+    # Under its own name, a longitude is known to be a place on the Sun, and in degrees if it has no unit.
+    yield table.rename({d: table[d].attrs["heading"] for d in "xy" if table[d].attrs["heading"] != d})
+
+
+def _cells(
+    data: xr.Dataset, wanted: dict[str, tuple[str, ...]], members: Members, default: Sequence[int]
+) -> xr.Dataset:
+    """With centres in the x and y of their members, which are the `default` ones unless they are named."""
     source = axes.source_of(data, "catalogue")
     names = {role: name for role, aliases in wanted.items() if (name := axes.find(data.variables, *aliases))}
     if "x" not in names or "y" not in names or data[names["x"]].dims != data[names["y"]].dims:
@@ -55,38 +83,72 @@ def _cells(data: xr.Dataset, wanted: dict[str, tuple[str, ...]], members: Member
         )
     position = np.stack([sphere.distances(data, names[d], source) for d in "yx"], axis=1)
     cells = xr.Dataset({"centre": (("cell", "axis"), position)})
-    for role in ("member", "key"):
+    for role in ("member", "time", "key"):
         if role in names and data[names[role]].dims in ((), data[names["x"]].dims):
             variable = data[names[role]]
             units = {"units": variable.attrs["units"]} if "units" in variable.attrs else {}
             cells[role] = ("cell", np.broadcast_to(variable.values, len(position)), units)
 
-    if "member" in cells:
-        cells["source"] = ("cell", _sources(cells["member"].values, members, source))
-        cells = cells.drop_vars("member").isel(cell=cells["source"].values >= 0)
+    if role := next((role for role in ("member", "time") if role in cells), ""):
+        owners = (_by_label if role == "member" else _by_time)(cells[role].values, members, source)
+        if lost := [label for label, found in zip(cells[role].values, owners, strict=True) if not found]:
+            notify(
+                f"{source}: {len(lost)} cells are left out: the maps lack their {role}s ('{_text(lost[0])}')."
+            )
+    elif not default:
+        fault = f"it is one of several catalogues, which are not one for each of the {len(members)} members"
+        raise InputError(source, fault, "Name each cell's member in a column 'member'.")
     else:
+        owners = [default] * len(position)
         if len(members) > 1:
-            notify(f"{source}: there is no column 'member', so the cells are cut from every member.")
-        cells = cells.isel(cell=np.tile(np.arange(len(position)), len(members)))
-        cells["source"] = ("cell", np.repeat(np.arange(len(members)), len(position)))
-    if sphere.is_angle(names["x"], data[names["x"]].attrs):
-        x, west = cells["centre"].values[:, 1], origins(members.header)[cells["source"].values, 1]
-        x -= sphere.CIRCLE * np.floor((x - west + Patch.of(members.header).pixel[1]) / sphere.CIRCLE)
-    cells = _on_the_grid(cells, members, source)
-    _check_apart(cells, members, source)
+            whose = "every member" if len(default) > 1 else members.names[default[0]]
+            notify(f"{source}: there is no column 'member', so the cells are cut from {whose}.")
+    cells = cells.drop_vars(["member", "time"], errors="ignore")
+    cells = cells.isel(cell=np.repeat(np.arange(len(position)), [len(found) for found in owners]))
+    cells["source"] = ("cell", np.array([member for found in owners for member in found], np.intp))
+    for index, rows in by_source(cells):
+        cells["centre"].values[rows] = _placed(cells["centre"].values[rows], data[names["x"]], members, index)
     if "noise_share" in data.coords and data["noise_share"].max() > BIASED:
         notify(
             f"{source}: its cells were found in noisy maps. If those are the maps averaged here, the "
             "average has the same selection bias."
         )
-    return cells.sortby("source")
+    return cells
+
+
+def _placed(listed: NDArray[Any], x: xr.DataArray, members: Members, index: int) -> NDArray[Any]:
+    """The (y, x) in Mm of a member's own axes, from those `listed`, whose column for `x` tells their kind."""
+    if not sphere.is_angle(x.name, x.attrs):
+        return listed
+    header, grid = members.header, Patch.of(members.header)
+    start, extent = origins(header)[index], np.multiply(grid.pixel, np.subtract(grid.shape, 1))
+
+    def wrapped(position: NDArray[Any]) -> NDArray[Any]:
+        turns = np.floor((position[..., 1:] - start[1] + grid.pixel[1]) / sphere.CIRCLE)
+        return np.asarray(position - turns * [0, sphere.CIRCLE])
+
+    angles = [tile_angle(header, name) for name in ("latitude", "longitude")]
+    centre = np.array([np.nan if angle is None else angle[index] for angle in angles])
+    if str(x.name).lower() not in sphere.LONGITUDES or np.isnan(centre).any():
+        return wrapped(listed)
+    projection = header["latitude"].attrs.get("projection") if "latitude" in header.coords else None
+    if (np.abs(start + extent / 2) <= grid.pixel).all():
+        return sphere.projected(listed / DEGREE, centre, projection or "ARC", members.names[index])
+    within = (np.abs(wrapped(centre * DEGREE) - start - extent / 2) <= extent / 2 + grid.pixel).all()
+    if not centre.any() or (within and not projection):
+        return wrapped(listed)  # The axes are longitude and latitude themselves.
+    raise InputError(
+        members.names[index],
+        "its longitude and latitude should be those of its middle, but x = y = 0 lies elsewhere",
+        "List the cells by x and y as the maps have them, or count x and y from the tile's centre.",
+    )
 
 
 def _text(label: Any) -> str:
     """One spelling for a label, whether it comes as text, bytes, a number or a time."""
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, unit="auto"))
-    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    return axes.label_text(label)
 
 
 def _spellings(text: str, kind: str) -> list[str]:
@@ -99,8 +161,26 @@ def _spellings(text: str, kind: str) -> list[str]:
         return [text]
 
 
-def _sources(labels: NDArray[Any], members: Members, source: str) -> NDArray[np.intp]:
-    """The member that each label names, by its own label or its file; -1 for none."""
+def _by_time(labels: NDArray[Any], members: Members, source: str) -> list[Sequence[int]]:
+    """The members of each time. A date without an hour names all of that day."""
+    own = member_values(members.header, str(axes.find(members.header.coords, "time")))
+
+    def named(text: str) -> NDArray[np.bool_]:
+        if own.dtype.kind == "M" and (date := parse_date(text)) is not None:
+            unit = ("D", "m", "s")[min(text.count(":"), 2)]
+            return np.asarray(own.astype(f"M8[{unit}]") == date.astype(f"M8[{unit}]"))
+        asked = set(_spellings(text, own.dtype.kind))
+        return np.array([bool(asked & set(_spellings(_text(time), own.dtype.kind))) for time in own])
+
+    found = {text: np.flatnonzero(named(text)).tolist() for text in set(map(_text, labels))}
+    if not any(found.values()):
+        fault = f"no time in it, such as '{_text(labels[0])}', is one of the maps, such as '{_text(own[0])}'"
+        raise InputError(source, fault, "Give the maps' own times, or name each cell's member.")
+    return [found[_text(label)] for label in labels]
+
+
+def _by_label(labels: NDArray[Any], members: Members, source: str) -> list[Sequence[int]]:
+    """The member, if any, that each label names, by its own label or its file."""
     own = members.header["member"].values
     index: dict[str, int] = {}
     for position, member in enumerate(members.sources):
@@ -115,18 +195,14 @@ def _sources(labels: NDArray[Any], members: Members, source: str) -> NDArray[np.
     )
     if (found < 0).all() and len(texts) == len(members) == 1:
         notify(f"{source}: its cells are those of '{texts[0]}', and are cut from {members.names[0]}.")
-        return np.zeros(len(labels), dtype=np.intp)
+        return [[0]] * len(labels)
     if (found < 0).all():
         raise InputError(
             source,
             f"its members, such as '{texts[0]}', are not those of the maps, such as '{_text(own[0])}'",
             "Name each cell's member by its label, or by its file if that holds one member.",
         )
-    if unknown := np.count_nonzero(found[inverse] < 0):
-        notify(
-            f"{source}: {unknown} cells are left out: the maps lack their members ('{texts[found < 0][0]}')."
-        )
-    return found[inverse]
+    return [[member] if member >= 0 else [] for member in found[inverse]]
 
 
 def _on_the_grid(cells: xr.Dataset, members: Members, source: str) -> xr.Dataset:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.analysis.grouping import Groups
-from daskrecon.analysis.patches import Patch, member_values, origins
+from daskrecon.analysis.patches import Patch, member_values, origins, tile_angle
 from daskrecon.campaign.members import Members
 from daskrecon.errors import InputError, note
 from daskrecon.numerics.arrays import Array
@@ -68,7 +68,7 @@ def lagged(
         name: (dim, values[group], attrs) for name, (dim, values, attrs) in groups.coordinates.items()
     }
     coordinates["lag"] = ("member", lags[lag], {"units": "d", "long_name": "time since the cells were found"})
-    if _place(members.header, "longitude", "lon") is None:
+    if tile_angle(members.header, "longitude") is None:
         note("The tiles have no longitude, so their own x is taken to follow one place on the Sun.")
     return xr.concat(tables, "cell"), Groups(index, labels, coordinates)
 
@@ -80,7 +80,7 @@ def partners(members: Members, lag: float, frame: float | str) -> tuple[Array, A
     was tracked. Without it, the tiles' own coordinates are taken to be fixed on the Sun.
     """
     header, days = members.header, _days(members)
-    latitude, longitude = _place(header, "latitude", "lat"), _place(header, "longitude", "lon")
+    latitude, longitude = tile_angle(header, "latitude"), tile_angle(header, "longitude")
     speed = _speed(frame, latitude, members) * _DAY / 1e6  # Mm a day
     latitude = np.zeros(days.size) if latitude is None else latitude
     start = origins(header)
@@ -114,18 +114,10 @@ def _days(members: Members) -> Array:
     return (times - times.min()) / np.timedelta64(1, "D")
 
 
-def _place(header: xr.Dataset, *names: str) -> Array | None:
-    """In degrees, for each member."""
-    if not (name := axes.find(header.coords, *names)) or header[name].dtype.kind not in "fiu":
-        return None
-    values = member_values(header, name).astype(float)
-    return np.degrees(values) if "rad" in str(header[name].attrs.get("units", "")).lower() else values
-
-
 def _speed(frame: float | str, latitude: Array | None, members: Members) -> Array:
     """Of the frame at each member, prograde in m s⁻¹."""
     if frame == "snodgrass":
-        if latitude is None or _place(members.header, "longitude", "lon") is None:
+        if latitude is None or tile_angle(members.header, "longitude") is None:
             fault = "its tiles have no latitude and longitude, so it is not known how they were tracked"
             raise InputError(members.source, fault, "Add both, or give `frame` as a speed against the tiles.")
         b = np.radians(latitude)

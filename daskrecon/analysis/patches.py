@@ -41,6 +41,14 @@ def member_values(header: xr.Dataset, name: str) -> NDArray[Any]:
     return np.broadcast_to(header[name].values, header.sizes["member"])
 
 
+def tile_angle(header: xr.Dataset, angle: str) -> NDArray[np.float64] | None:
+    """The "latitude" or "longitude" of each member in degrees, if the maps state it."""
+    if not (name := axes.find(header.coords, angle, angle[:3])) or header[name].dtype.kind not in "fiu":
+        return None
+    values = member_values(header, name).astype(float)
+    return np.degrees(values) if "rad" in str(header[name].attrs.get("units", "")).lower() else values
+
+
 def origins(header: xr.Dataset) -> NDArray[np.float64]:
     """The position (member, (y, x)) of each member's first pixel, in the coordinates of its own file."""
     offsets = [

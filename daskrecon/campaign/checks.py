@@ -272,7 +272,7 @@ def _noise(
                 "The data's own noise_covariance is not used, but their sigma sets the scale of the "
                 "one given."
             )
-        first, *others = [given] if isinstance(given, xr.Dataset | xr.DataArray) else expand(given)
+        first, *others = [given] if isinstance(given, axes.InMemory) else expand(given)
         with opened(first) as raw:
             source = axes.source_of(raw, "noise")
             if has_covariance(raw) and others:

@@ -16,6 +16,7 @@ from daskrecon.errors import InputError, collect_notices
 from daskrecon.io.cubes import Cube, CubeInput, cube_name, inspect_cube
 from daskrecon.io.files import files_of
 from daskrecon.io.paths import expand
+from daskrecon.schema import axes
 from daskrecon.schema.joining import file_labels
 
 
@@ -69,14 +70,16 @@ def find_cubes(
     """Check the headers of `cubes`. An xarray object with a ``member`` dimension is several."""
     inputs: list[CubeInput] = []
     labels: list[Any] = []
-    for given in [cubes] if isinstance(cubes, xr.Dataset | xr.DataArray | str | os.PathLike) else cubes:
-        if not isinstance(given, xr.Dataset | xr.DataArray):
+    for given in [cubes] if isinstance(cubes, axes.InMemory | str | os.PathLike) else cubes:
+        if not isinstance(given, axes.InMemory):
             inputs += expand(given)
-        elif "member" in given.dims:
-            inputs += [given.isel(member=m) for m in range(given.sizes["member"])]
-            labels += list(given["member"].values)
+            continue
+        cube = axes.as_dataset(given, "doppler", "cube") if isinstance(given, xr.DataTree) else given
+        if "member" in cube.dims:
+            inputs += [cube.isel(member=m) for m in range(cube.sizes["member"])]
+            labels += list(cube["member"].values)
         else:
-            inputs.append(given)
+            inputs.append(cube)
     if not inputs:
         raise InputError("measure", "there are no cubes", "Give at least one.")
     paths = [cube for cube in inputs if isinstance(cube, str)]

@@ -179,10 +179,9 @@ def find_members(
     maps: MapsInput, *, need_sigma: bool = True, keep_going: bool = False, progress: Progress = no_progress
 ) -> Members:
     """Check the headers of `maps`: a dataset, a path, a pattern, or a list of paths and patterns."""
-    if isinstance(maps, xr.Dataset | xr.DataArray):
-        members = _from_dataset(
-            axes.as_dataset(maps, "travel_time" if "channel" in maps.dims else "velocity", "maps"), need_sigma
-        )
+    if isinstance(maps, axes.InMemory):
+        raw = axes.as_dataset(maps, "travel_time" if "channel" in maps.dims else "velocity", "maps")
+        members = _from_dataset(raw, need_sigma)
     else:
         members = _from_files(expand(maps), need_sigma, keep_going, progress)
     faults = {}

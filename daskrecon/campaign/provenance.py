@@ -45,7 +45,7 @@ def _file_digests(paths: list[str]) -> list[str]:
 def input_digests(maps: MapsInput, members: Members, inputs: Inputs) -> dict[str, str]:
     """The digest of each input, under the name of its part."""
     given = inputs.given | ({} if inputs.density is None else {"density": read_density(inputs.density)})
-    if inputs.noise is not None and not isinstance(inputs.noise, xr.Dataset | xr.DataArray):
+    if inputs.noise is not None and not isinstance(inputs.noise, axes.InMemory):
         given["noise"] = expand(inputs.noise)
     digests = {
         role: _joined(_file_digests(data)) if isinstance(data, list) else digest(data)
@@ -79,7 +79,7 @@ def versions_of(maps: list[str], inputs: Inputs) -> dict[Path, tuple[int, int]]:
 
 def maps_digests(maps: MapsInput, members: Members) -> dict[str, str]:
     """One entry for all the maps, and one for each file if there are several but not too many."""
-    if isinstance(maps, xr.Dataset | xr.DataArray):
+    if isinstance(maps, axes.InMemory):
         return {"maps": digest(maps)}
     names = [name for name in members.paths if os.access(name, os.R_OK)]
     if len(names) == 1:

@@ -29,6 +29,7 @@ from daskrecon.io.save import check_dataset_name, check_output, is_zarr, save
 from daskrecon.io.stores import Store, store_at
 from daskrecon.numerics.methods import METHODS
 from daskrecon.pipeline.sizes import fits_in_memory
+from daskrecon.schema import axes
 from daskrecon.schema.operator import operator_dataset
 from daskrecon.schema.prior import prior_dataset, standard_prior
 from daskrecon.schema.settings import Settings
@@ -83,7 +84,7 @@ def run_campaign(
     """
     settings, output = Settings.of(**options), Path(output)
     inputs = Inputs(kernels, noise, spectra, density, prior, model)
-    paths = [] if isinstance(maps, xr.Dataset | xr.DataArray) else expand(maps)
+    paths = [] if isinstance(maps, axes.InMemory) else expand(maps)
     finished = check_paths(
         paths, inputs, settings, output, save_prior, save_operator, resume=resume, overwrite=overwrite
     )

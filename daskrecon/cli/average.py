@@ -44,7 +44,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="measure the noise from the scatter between cells (default: if there are enough of them)",
     )
     cells = parser.add_argument_group("which cells")
-    cells.add_argument("--catalogue", metavar="FILE", help="your cells: NetCDF or a table of x, y, member")
+    cells.add_argument(
+        "--catalogue",
+        metavar="FILE",
+        action="append",
+        help="your cells: NetCDF or a table of x, y, member; repeat it, or quote a pattern, for several",
+    )
     cells.add_argument(
         "--detect-on", nargs="+", metavar="MAPS", help="search these maps, whose noise is independent"
     )
@@ -100,7 +105,9 @@ def run(args: argparse.Namespace, console: Console) -> None:
     from daskrecon.io.paths import expand
     from daskrecon.io.save import check_dataset_name, check_output, save
 
-    inputs = [*expand(args.maps), *(expand(args.detect_on) if args.detect_on else ()), args.catalogue]
+    inputs = [
+        path for given in (args.maps, args.detect_on, args.catalogue) if given for path in expand(given)
+    ]
     check_dataset_name(args.output)
     check_output(args.output, overwrite=args.overwrite, inputs=inputs)
     given = {name: getattr(args, name) for name in _PASSED_ON if getattr(args, name) is not None}

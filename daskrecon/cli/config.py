@@ -49,6 +49,11 @@ def parse(parser: argparse.ArgumentParser, words: Sequence[str]) -> argparse.Nam
     return args
 
 
+def _expanded(word: str) -> str:
+    """With ~ and $NAME replaced as a shell would, unless a file has that very name."""
+    return os.path.expanduser(word if os.path.lexists(word) else os.path.expandvars(word))  # noqa: PTH111
+
+
 def _value(action: argparse.Action, text: Any, where: str) -> Any:
     """What the flag would make of `text`."""
     from daskrecon.io.settings_files import BOOLEANS
@@ -58,7 +63,7 @@ def _value(action: argparse.Action, text: Any, where: str) -> Any:
             raise ValueError(word)
         if action.nargs == 0:
             return BOOLEANS[word.lower()]
-        convert: Any = action.type or os.path.expanduser  # as a shell would
+        convert: Any = action.type or _expanded
         if action.choices and word not in action.choices:
             raise ValueError(word)
         return convert(word)

@@ -83,7 +83,7 @@ def inspect_cube(
     half: str | None = None,
 ) -> Cube:
     """A `cadence` in s or a `pixel` in Mm along x replaces the cube's own. Pixels keep their shape."""
-    if isinstance(cube, xr.Dataset | xr.DataArray):
+    if isinstance(cube, axes.InMemory):
         array = _doppler(axes.as_dataset(cube, "velocity", name), name)
         return _described(array, partial(_in_array, array.variable), name, cadence, pixel, half)
     path = str(Path(cube).absolute())

@@ -16,10 +16,11 @@ from xarray.core import indexing
 from daskrecon.errors import InputError
 from daskrecon.io.blosc import check_blosc_chunks
 from daskrecon.io.files import PathLike, files_of, first_bytes, reading, unpacked
-from daskrecon.io.groups import engine_for, joined, open_groups, seen_from
+from daskrecon.io.groups import engine_for, open_groups
 from daskrecon.io.netcdf4 import NETCDF_LOCK
 from daskrecon.schema import limits
 from daskrecon.schema.decoding import decoded
+from daskrecon.schema.groups import as_one, from_tree, seen_from
 
 
 class _Guarded(xr.backends.BackendArray):
@@ -47,7 +48,7 @@ def open_dataset(path: PathLike, *, chunks: Any = None, group: str | None = None
             for stored in groups.values():
                 limits.check_shapes(stored, path)
             _check_whole(groups, Path(path))
-            data = _as_one(groups, path) if group is None else seen_from(group, groups)
+            data = as_one(groups, path) if group is None else seen_from(group, groups)
             guarded = {
                 name: xr.Variable(
                     v.dims, indexing.LazilyIndexedArray(_Guarded(v, str(path))), v.attrs, v.encoding
@@ -64,19 +65,6 @@ def open_dataset(path: PathLike, *, chunks: Any = None, group: str | None = None
     data.set_close(partial(_close, groups))
     data.encoding["source"] = str(path)
     return data
-
-
-def _as_one(groups: dict[str, xr.Dataset], path: PathLike) -> xr.Dataset:
-    if (data := joined(groups)) is not None:
-        return data
-    holders = [name for name, group in groups.items() if any(v.ndim > 2 for v in group.variables.values())]
-    if len(holders) == 1 or "" in holders:
-        return seen_from(holders[0], groups)
-    raise InputError(
-        path,
-        f"its groups {', '.join((holders or list(filter(None, groups)))[:8])} cannot be read as one",
-        "Take one out with `daskrecon.convert` and `variable='GROUP.NAME'`.",
-    )
 
 
 def _close(groups: dict[str, xr.Dataset]) -> None:
@@ -109,7 +97,7 @@ def _check_whole(groups: dict[str, xr.Dataset], path: Path) -> None:
 def opened(data: xr.Dataset | xr.DataArray | PathLike) -> Iterator[Any]:
     """`data` itself, or the file that it names, open and guarded for the length of the block."""
     if not isinstance(data, str | os.PathLike):
-        yield data
+        yield from_tree(data, "the DataTree") if isinstance(data, xr.DataTree) else data
         return
     with open_dataset(data) as dataset, reading(data):
         yield dataset

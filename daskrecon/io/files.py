@@ -20,6 +20,17 @@ ZIP = b"PK\x03\x04"
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _BLOCK = 2**22
+_BY_CONVERT = "`daskrecon convert` reads such a file if h5py is installed."
+_SOUND_BUT_UNREADABLE = {
+    "undefined filter": (
+        "the netCDF library lacks its compression, which may be LZF",
+        f"Write it with gzip. {_BY_CONVERT}",
+    ),
+    "open HDF5 attribute": (
+        "the netCDF library cannot read one of its attributes, such as a matrix",
+        f"Remove that. {_BY_CONVERT}",
+    ),
+}
 
 
 @contextmanager
@@ -37,6 +48,9 @@ def reading(path: PathLike) -> Iterator[None]:
         ) from error
     except Exception as error:
         reason = " ".join(str(error).split())[:160] or type(error).__name__
+        for words, (fault, remedy) in _SOUND_BUT_UNREADABLE.items():
+            if words in reason:
+                raise InputError(path, fault, remedy) from error
         raise InputError(
             path, f"it cannot be read ({reason})", "It may be truncated or damaged: copy or write it again."
         ) from error

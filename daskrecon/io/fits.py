@@ -1,5 +1,6 @@
 """FITS images, with what their headers say about each axis."""
 
+import os
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,8 +19,7 @@ from daskrecon.io.fits_coordinates import World
 from daskrecon.io.stored_arrays import Contents, Stored
 from daskrecon.schema import limits
 from daskrecon.schema.dates import parse_date
-from daskrecon.schema.sphere import says_sine
-from daskrecon.schema.units import unit_in
+from daskrecon.schema.units import says_sine, unit_in
 
 _AXIS_TYPES = {
     "x": r"x|solar.?x|(cr|hg|hp)ln.*|lon\w*",
@@ -32,7 +32,7 @@ _AXIS_TYPES = {
     "flow_component": r"flow.*",
     "member": r"member|time|utc|tai",
 }
-_CUT_SHORT = r"(?is).*(truncated|validating header|END card)"
+_CUT_SHORT = r"(?is).*(validating header|END card)"
 _WARNINGS = RLock()  # Their filters belong to the whole process.
 
 
@@ -52,19 +52,21 @@ def _quietly() -> Iterator[Any]:
 def _opened(path: str) -> Iterator[Any]:
     # Given a name, astropy would fetch one that looks like a URL.
     with _quietly() as open_fits, unpacked(path) as file, open_fits(file) as units:
+        # Some programs leave out the zeros that fill the last block, and no value is lost by that.
+        last, size = units.fileinfo(len(units) - 1), os.fstat(file.fileno()).st_size
+        if size < last["datLoc"] + last["datSpan"] and size != last["datLoc"] + units[-1].size:
+            raise ValueError(f"it is truncated, after {size:,} bytes")
         yield units
 
 
 def read_fits(path: str) -> Contents:
     arrays: list[Stored] = []
     with _opened(path) as units:
-        # A compressed image sits in an extension, and its keywords may be in the empty primary header.
         primary = _keywords(units[0].header)
-        shared = {} if primary.get("NAXIS") else primary
         for index, unit in enumerate(units):
             if not unit.is_image or not unit.shape:
                 continue
-            keys = {**shared, **_keywords(unit.header)}
+            keys = _with_inherited(_keywords(unit.header), primary, unit.shape == units[0].shape)
             comments = {card.keyword: card.comment for card in (*units[0].header.cards, *unit.header.cards)}
             taken = any(array.name == unit.name for array in arrays)
             name = unit.name if unit.name and not taken else f"{unit.name or 'HDU'}{index}"
@@ -93,6 +95,18 @@ def _keywords(header: Any) -> dict[str, Any]:
         if isinstance(value, str | int | float) and str(value).strip().lower() not in ("", "nan", "-nan"):
             keys[card.keyword] = value
     return keys
+
+
+def _with_inherited(own: dict[str, Any], primary: dict[str, Any], same_shape: bool) -> dict[str, Any]:
+    """An extension takes all keywords of an empty primary header, as compressed images need.
+
+    From a primary image it takes them if it says INHERIT, and otherwise only the unit of its own kind.
+    """
+    if not primary.get("NAXIS"):
+        return primary | own
+    if own.get("INHERIT"):
+        return {key: value for key, value in primary.items() if key != "BLANK"} | own
+    return ({"BUNIT": primary["BUNIT"]} if same_shape and "BUNIT" in primary else {}) | own
 
 
 def _units(keys: dict[str, Any], comments: dict[str, str]) -> str:
@@ -171,7 +185,8 @@ def _about_the_centre(array: Stored, world: World, n: int, angles: NDArray[Any])
         n == 2 and not re.fullmatch(_AXIS_TYPES["x"], kind, re.I)
     )
     if f"CRVAL{n}" in world.keys:
-        array.scalars["latitude" if north else "longitude"] = xr.Variable((), centre, {"units": "degree"})
+        attrs = {"units": "degree", "projection": kind[5:8] if kind[4:5] == "-" else "none"}
+        array.scalars["latitude" if north else "longitude"] = xr.Variable((), centre, attrs)
     if north and kind.endswith(("-CAR", "-CEA")) and np.abs(angles - centre).max() > 20:
         notify(
             f"{array.source}: {kind} pixels are taken as equal on the Sun, but more than 20 degrees "

@@ -14,8 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskrecon.errors import InputError
-from daskrecon.schema.sphere import says_sine
-from daskrecon.schema.units import unit_in
+from daskrecon.schema.units import says_sine, unit_in
 
 _ANGLES = ("CROTA2", "CROTA1", "CROTA")
 _SKEW = 2e-4  # radians

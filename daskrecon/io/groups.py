@@ -1,10 +1,10 @@
-"""The groups of a NetCDF file or Zarr store, as they are stored, and joined into one dataset."""
+"""The groups of a NetCDF file or Zarr store, as they are stored."""
 
 import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -66,6 +66,12 @@ def names_its_axes(nodes: dict[str, Any]) -> bool:
 
 def open_groups(path: PathLike) -> dict[str, xr.Dataset]:
     """Each group by its path, parents first, unread and undecoded. The caller holds the NetCDF lock."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Duplicate dimension names")
+        return {name: _with_distinct_dims(group) for name, group in _stored_groups(path).items()}
+
+
+def _stored_groups(path: PathLike) -> dict[str, xr.Dataset]:
     engine, absolute = engine_for(path), Path(path).absolute()
     if engine == "netcdf4":
         stores = stores_for(absolute)
@@ -102,32 +108,16 @@ def open_groups(path: PathLike) -> dict[str, xr.Dataset]:
         }
 
 
-def joined(groups: dict[str, xr.Dataset]) -> xr.Dataset | None:
-    """The groups as one dataset, or None if two of them give one name to different things."""
-    if len(groups) == 1:
-        return next(iter(groups.values()))
-    variables: dict[Any, xr.Variable] = {}
-    sizes: dict[Any, int] = {}
-    for group in groups.values():
-        if any(sizes.setdefault(dim, size) != size for dim, size in group.sizes.items()):
-            return None
-        for name, variable in group.variables.items():
-            first = variables.setdefault(name, variable)
-            if first is not variable and (variable.ndim > 1 or not first.identical(variable)):
-                return None
-    attrs = {key: value for group in groups.values() for key, value in group.attrs.items()}
-    return xr.Dataset(variables, attrs=attrs)
-
-
-def seen_from(name: str, groups: dict[str, xr.Dataset]) -> xr.Dataset:
-    """A group with the vectors and attributes of the groups above it; as in CF, the nearest one counts."""
-    data = groups[name]
-    for parent in PurePosixPath(name).parents:
-        above = groups["/".join(parent.parts)]
-        vectors = {
-            key: v
-            for key, v in above.variables.items()
-            if key not in data.variables and v.ndim < 3 and v.sizes.items() <= data.sizes.items()
-        }
-        data = data.assign(vectors).assign_attrs(above.attrs | data.attrs)
-    return data
+def _with_distinct_dims(data: xr.Dataset) -> xr.Dataset:
+    """NetCDF lets a matrix lie twice on one dimension, but not xarray: the second becomes ``other_*``."""
+    variables = dict(data.variables)
+    repeating = {name: v for name, v in variables.items() if len(set(v.dims)) < v.ndim}
+    if not repeating:
+        return data
+    for variable in repeating.values():
+        variable.dims = tuple(
+            f"{'other_' * variable.dims[:i].count(d)}{d}" for i, d in enumerate(variable.dims)
+        )
+    distinct = xr.Dataset(variables, attrs=data.attrs)
+    distinct.set_close(data.close)
+    return distinct

@@ -25,6 +25,7 @@ _TYPOGRAPHY = str.maketrans(
 # A spreadsheet's error, such as #DIV/0! or #N/A, is a bad cell and no comment.
 _ERROR = r"#(?:N/A|DIV/0!|[A-Z]{3,5}[!?])"
 _COMMENT = re.compile(rf'\s*"?(?!{_ERROR})(#+|%+|\\|!+|//+|;+(?=\s+[A-Za-z]))')
+_QUOTED = re.compile(r'(?<![^,;|\t\n])"(?:[^"]|"")*+"(?![^,;|\t\n])')
 _WORD = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?|[\[(][^\])]*[\])]')
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[ed]([-+]?\d+)|([-+]\d{3}))?", re.I | re.A)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -39,8 +40,12 @@ class Line:
 
 def read_lines(path: PathLike) -> list[Line]:
     """The lines that hold anything, with comment marks taken off."""
-    lines = []
-    for number, text in enumerate(re.split(r"\r*\n|\r", _read_text(path).translate(_TYPOGRAPHY)), 1):
+    content = re.sub(r"\r*\n|\r", "\n", _read_text(path).translate(_TYPOGRAPHY))
+    # A line break within a quoted cell becomes a space, and still counts as a line.
+    content = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\r"), content)
+    lines, following = [], 1
+    for row in content.split("\n"):
+        number, following, text = following, following + 1 + row.count("\r"), row.replace("\r", " ")
         if mark := _COMMENT.match(text):
             text = text[mark.end() :].replace('"', "", mark[0].count('"'))
         else:

@@ -51,7 +51,7 @@ def _units_in(cell: str, alias: str) -> str | None:
     """The unit in ``Depth [Mm]``, ``depth (km)``, ``depth_km`` or ``depth in km``; None for another name."""
     name = alias.replace("_", r"[\s_-]*")
     match = re.fullmatch(rf"{name}(?:[\s_]*[\[(](.*)[\])]|[\s_/,]+(?:in\s+)?(.+))?", cell, re.I)
-    if not match or (match[2] and not is_unit(match[2])):
+    if not match or (match[2] and (match[2].lower() == "min" or not is_unit(match[2]))):
         return None
     return (match[1] or match[2] or "").strip().removeprefix("in ")
 
@@ -64,7 +64,9 @@ def read_headings(names: list[str], columns: Sequence[Column]) -> dict[str, list
         for alias in (column.name, *column.aliases):
             units = {i: _units_in(name, alias) for i, name in enumerate(names) if i not in taken}
             if headings := [Heading(i, alias, unit) for i, unit in units.items() if unit is not None]:
-                found[column.name] = headings
+                # Beside a plain x, the c of x_c is not the speed of light.
+                plain = [h for h in headings if not h.units or names[h.position].endswith((")", "]"))]
+                found[column.name] = plain or headings
                 break
     return found
 

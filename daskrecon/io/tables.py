@@ -37,7 +37,11 @@ def read_table(
         raise InputError(path, "it holds no rows of numbers", f"Give a table with {wanted(columns)}.")
     above = [line for line in lines if line.number < first]
     width = len(trimmed(dict(rows)[first]))
-    header = find_header(above, separator, width, columns, bare, path)
+    try:
+        header = find_header(above, separator, width, columns, bare, path)
+    except InputError:
+        _refuse_logarithms(lines, columns, path)
+        raise
     headings = header.headings
     rows = [_fitted(row, header.width, separator, path) for row in rows if row[0] > header.last_line]
 
@@ -54,6 +58,14 @@ def read_table(
     table_cells.check_decimal_marks(numbers, path)
     table.encoding["source"] = str(path)
     return table
+
+
+def _refuse_logarithms(lines: Sequence[table_cells.Line], columns: Sequence[Column], source: object) -> None:
+    names = "|".join(name for column in columns for name in (column.name, *column.aliases))
+    for line in lines:
+        if found := re.search(rf"(?i)\b(log(10)?|ln|lg)[_(]?({names})\b\)?", line.text):
+            fault = f"line {line.number}: the column {found[0]} is a logarithm"
+            raise InputError(source, fault, f"Give a plain table with {wanted(columns)}.")
 
 
 def _is_data(row: list[str], labelled: bool) -> bool:

@@ -46,7 +46,7 @@ def write_report(
     -----
     The page lists what it leaves out. It is for looking: its maps are rounded to 1/127 of their peak.
     """
-    source = result.encoding.get("source") if isinstance(result, xr.Dataset | xr.DataArray) else result
+    source = result.encoding.get("source") if isinstance(result, axes.InMemory) else result
     check_output(path, overwrite=overwrite, inputs=[source])
     check_name(path, (".html", ".htm"), "HTML")
     if isinstance(members, str | int):

@@ -9,13 +9,17 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from daskrecon.errors import InputError, notify
+from daskrecon.internals import unread
 from daskrecon.schema import limits
 from daskrecon.schema.decoding import decoded, standard_attributes
+from daskrecon.schema.groups import from_tree
 from daskrecon.schema.units import LENGTH, SPEED, WAVENUMBER, unit_factor, unit_text
 
 DEPTH_TOLERANCE = 1e-3  # Mm; wide enough for single precision, far below any kernel's thickness
 DEPTH_NAMES = ("depth", "z", "height")
 _HIGHEST = 0.6  # Mm; the waves are observed in the photosphere, below this height
+_UNNAMED = "__xarray_dataarray_variable__"  # what xarray calls an array that is saved without a name
+InMemory = xr.Dataset | xr.DataArray | xr.DataTree
 
 _DOWN = {"units": LENGTH, "positive": "down"}
 ATTRIBUTES: dict[str, dict[str, str]] = {
@@ -45,7 +49,7 @@ def coordinates(**values: ArrayLike) -> dict[str, xr.Variable]:
     return {name: xr.Variable(name, np.asarray(v), ATTRIBUTES.get(name)) for name, v in values.items()}
 
 
-def source_of(data: xr.Dataset | xr.DataArray, role: str) -> str:
+def source_of(data: InMemory, role: str) -> str:
     """What to call `data` in a message: its file if it has one."""
     return str(data.encoding.get("source", role))
 
@@ -58,16 +62,35 @@ def find(names: Iterable[Any], *wanted: str) -> str | None:
 
 def as_dataset(data: object, variable: str, role: str) -> xr.Dataset:
     """`data` as a dataset within the limits, and decoded as a file would be."""
+    if isinstance(data, xr.DataTree):
+        data = from_tree(data, role)
     if isinstance(data, xr.DataArray):
         periodic = standard_attributes(data.attrs).get("periodic", 0)
         data = data.to_dataset(name=variable).assign_attrs(periodic=periodic)
     if not isinstance(data, xr.Dataset):
         raise InputError(role, f"got a {type(data).__name__}", "Pass an xarray Dataset or a file's path.")
+    if _UNNAMED in data and variable not in data:
+        data = data.rename({_UNNAMED: variable})
+    data = _as_in_a_file(data)
     limits.check_shapes(data, source_of(data, role))
     try:
         return decoded(data)
     except ValueError as error:
         raise InputError(source_of(data, role), str(error), "Correct its attributes.") from error
+
+
+def _as_in_a_file(data: xr.Dataset) -> xr.Dataset:
+    """The levels of stacked members become plain coordinates, and a quantity's unit an attribute."""
+    if stacked := [dim for dim in data.dims if getattr(data.indexes.get(dim), "nlevels", 1) > 1]:
+        data = data.reset_index(stacked)
+    plain = {}
+    for name, variable in data.variables.items():
+        values = unread(variable)
+        for unit, number in (("unit", "value"), ("units", "magnitude")):  # as in astropy, and in pint
+            if hasattr(values, unit) and hasattr(values, number):
+                attrs = variable.attrs | {"units": str(getattr(values, unit))}
+                plain[name] = xr.Variable(variable.dims, getattr(values, number), attrs)
+    return data.assign(plain) if plain else data
 
 
 def small_values(variable: xr.Variable, name: str, source: object) -> NDArray[np.float64]:
@@ -158,16 +181,34 @@ def check_even(ordered: NDArray[np.float64], name: str, source: object) -> None:
         )
 
 
+def label_text(label: object) -> str:
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+
+
+def labels_along(data: xr.Dataset, name: str) -> list[Any]:
+    """The values of the coordinate `name`; but if it only counts, or is absent, the names beside it."""
+    own = data.variables.get(name)
+    if own is None or own.dtype.kind in "iuf":
+        dims = (name,) if own is None else own.dims
+        texts = [
+            (not re.search("(?i)name|label", str(key)), v.values.tolist())
+            for key, v in data.variables.items()
+            if v.dims == dims and v.ndim and v.dtype.kind in "OSUT"
+        ]
+        if distinct := [(rank, names) for rank, names in texts if len(set(names)) == len(names)]:
+            return list(min(distinct, key=lambda candidate: candidate[0])[1])
+    return [] if own is None else list(np.atleast_1d(own.values))
+
+
 def component_of(label: object) -> str | None:
     """``x``, ``y`` or ``z`` for a label such as ``VX``, ``v_y`` or ``uz``."""
-    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
-    match = re.fullmatch(r"(?:(?:v|u|vel|velocity)_?)?([xyz])", text.strip().lower())
+    match = re.fullmatch(r"(?:(?:v|u|vel|velocity)_?)?([xyz])", label_text(label).strip().lower())
     return match[1] if match else None
 
 
 def components(data: xr.Dataset, name: str, source: object) -> list[str]:
     """The labels of a component axis as ``x``, ``y``, ``z``, in the file's order."""
-    labels = np.atleast_1d(data.variables[name].values).tolist() if name in data.variables else []
+    labels = [label_text(label) for label in labels_along(data, name)]
     found = [c for label in labels if (c := component_of(label))]
     if not labels or len(set(found)) != len(labels):
         raise InputError(

@@ -4,6 +4,7 @@ Maps are labelled by `target_depth` and `component`, and listed depth by depth. 
 by `channel`.
 """
 
+import re
 from typing import Any
 
 import numpy as np
@@ -62,8 +63,7 @@ def read_labels(raw: xr.Dataset, label: str, name: str, source: object) -> Any:
         return axes.depths(raw, name, source)
     if label == "component":
         return axes.components(raw, name, source)
-    values: Any = np.atleast_1d(raw.variables[name].values) if name in raw.variables else []
-    texts = [(v.decode(errors="replace") if isinstance(v, bytes) else str(v)).strip() for v in values]
+    texts = [axes.label_text(value).strip() for value in axes.labels_along(raw, name)]
     if not texts or len(set(texts)) < len(texts):
         raise InputError(
             source, f"{name} has no labels, or repeats one", "Give each channel a label of its own."
@@ -78,15 +78,22 @@ def match_labels(header: xr.Dataset, label: str, available: Any, what: str, sour
         return axes.match_depths(wanted, available, what, source)
     if label == "component":
         return axes.match_components(wanted.tolist(), list(available), what, source)
-    places = {name: place for place, name in enumerate(available)}
-    if missing := [name for name in wanted.tolist() if name not in places]:
+    places = {_meaning(name): place for place, name in enumerate(available)}
+    places |= {name: place for place, name in enumerate(available)}
+    found = {name: places.get(name, places.get(_meaning(name))) for name in wanted.tolist()}
+    if missing := [name for name, place in found.items() if place is None]:
         more = f" and {len(missing) - 3} more" if len(missing) > 3 else ""
         raise InputError(
             source,
             f"there is no {what} for the channel {', '.join(map(repr, missing[:3]))}{more}",
             "Add it under that label, or drop the channel.",
         )
-    return [places[name] for name in wanted.tolist()]
+    return [found[name] for name in wanted.tolist()]
+
+
+def _meaning(label: str) -> str | float:
+    """A label that is a number means the same as 11 and as 11.0."""
+    return float(label) if re.fullmatch(r"-?\d+(\.\d*)?", label) else label
 
 
 def real_values(variable: xr.Variable, name: str, source: object, dims: tuple[Any, ...]) -> NDArray[Any]:

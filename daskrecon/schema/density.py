@@ -40,7 +40,7 @@ def vertical_order(
 
 def density_table(data: xr.Dataset | xr.DataArray) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Ascending depths in Mm, and the density there in the file's own unit."""
-    raw = axes.as_dataset(data, "density", "density")
+    raw = axes.as_dataset(data, "density", "density").squeeze()
     source, name = axes.source_of(raw, "density"), axes.find(raw.variables, "density", "rho")
     depth, order = vertical_order(raw, name, source)
     density = axes.small_values(raw.variables[name], "density", source)

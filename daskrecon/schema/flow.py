@@ -19,6 +19,7 @@ def standard_flow(data: xr.Dataset) -> xr.Dataset:
     periodic = is_periodic(raw, source) if "periodic" in raw.attrs else 1
     raw.attrs = {"periodic": periodic, IS_CUBE: 1}
     layers = standard_maps(raw, need_sigma=False)
+    layers = layers.isel(member=0) if layers.sizes.get("member") == 1 else layers
     if (
         "member" in layers.dims
         or layers.sizes["component"] < N_COMPONENTS

@@ -139,7 +139,7 @@ def _member_coordinates(raw: xr.Dataset, dim: str | None, source: str) -> dict[s
     )
     labels = raw.variables[name].values if name else np.arange(raw.sizes[dim])
     if labels.dtype.kind in "OST":
-        labels = np.array([v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in labels])
+        labels = np.array([axes.label_text(label) for label in labels])
     if np.unique(labels).size < labels.size:
         raise InputError(source, f"{dim} has repeated labels", "Give each member its own label.")
     return {**found, "member": xr.Variable("member", labels, {"long_name": "member"})}

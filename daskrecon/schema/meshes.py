@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-MESH_NAMES = ("x", "y", "lon", "lat", "longitude", "latitude", "z", "depth", "height")
+MESH_NAMES = ("x", "y", "lon", "lat", "longitude", "latitude", "z", "depth", "height", "target_depth")
 
 
 def along_one_axis(mesh: NDArray[Any]) -> tuple[int, NDArray[Any]] | None:

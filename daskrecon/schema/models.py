@@ -32,7 +32,7 @@ def standard_models(data: xr.Dataset, header: xr.Dataset, forward: Forward, box:
     raw = axes.as_dataset(data, "velocity", "model")
     source, dim = axes.source_of(data, "model"), axes.find(raw.dims, "model", "member")
     labels = np.array(["model"]) if dim is None else raw[dim].values
-    labels = labels.astype(str) if labels.dtype.kind in "OST" else labels
+    labels = np.array([axes.label_text(label) for label in labels]) if labels.dtype.kind in "OST" else labels
     if not 0 < np.unique(labels).size == labels.size:
         raise InputError(
             source, "its models are none, or have repeated labels", "Give each a label of its own."

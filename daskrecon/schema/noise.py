@@ -30,7 +30,14 @@ _DEFINITION = "It is the mean of n_a(r) n_b(r + lag)"
 
 
 def has_covariance(raw: Any) -> bool:
-    return isinstance(raw, xr.Dataset) and axes.find(raw.data_vars, NAME) is not None
+    """By its name; or for a lone array, by its second set of labels."""
+    if isinstance(raw, xr.Dataset) and len(raw) != 1:
+        return axes.find(raw.data_vars, NAME) is not None
+    array = next(iter(raw.values())) if isinstance(raw, xr.Dataset) else raw
+    return isinstance(array, xr.DataArray) and bool(
+        axes.find([array.name], NAME)
+        or (axes.find(array.dims, "other_channel", "other_component") and array.ndim > 3)
+    )
 
 
 def squared_unit(header: xr.Dataset) -> str:
@@ -43,19 +50,23 @@ def standard_noise(data: xr.Dataset, header: xr.Dataset, box: Grid, member: int 
     `member` is the position of one, for a covariance that has a member dimension.
     """
     raw = axes.as_dataset(data, NAME, "noise")
-    source, variable = axes.source_of(data, "noise"), raw.variables[str(axes.find(raw.data_vars, NAME))]
+    source, variable = (
+        axes.source_of(data, "noise"),
+        raw.variables[axes.find(raw.data_vars, NAME, str(next(iter(raw))).lower())],
+    )
     labels = label_dims(header)
     wanted = [(d,) for d in (*labels, *(f"other_{d}" for d in labels))] + [(f"lag_{d}", d) for d in "yx"]
     dims = [axes.find(variable.dims, *names) for names in wanted]
     others = [d for d in variable.dims if d not in dims]
-    if None in dims or len(others) > 1 or (others and member is None and variable.sizes[others[0]] > 1):
+    if None in dims or sum(variable.sizes[d] > 1 for d in others) > (member is not None):
         needed = ", ".join(names[-1] for names in wanted)
         raise InputError(source, f"{NAME} has the dimensions {dict(variable.sizes)}", f"It needs {needed}.")
     variable = variable.isel({d: (member or 0) % variable.sizes[d] for d in others})
     own, other, lag_dims = dims[: len(labels)], dims[len(labels) : -2], [str(d) for d in dims[-2:]]
-    # The second set of labels may be left without coordinates, and then repeats the first.
+    # The second set of labels may be left without coordinates, or with the first's, and then repeats it.
     named = own + [
-        theirs if theirs in raw.variables else ours for ours, theirs in zip(own, other, strict=True)
+        theirs if theirs in raw.variables and not np.array_equal(raw[theirs], raw[ours]) else ours
+        for ours, theirs in zip(own, other, strict=True)
     ]
     picks = [
         match_labels(header, label, read_labels(raw, label, str(name), source), "noise", source)
@@ -85,13 +96,15 @@ def standard_noise(data: xr.Dataset, header: xr.Dataset, box: Grid, member: int 
     # A variance is the largest value of its own covariance, so that is where the lag 0 lies.
     first = read(0)[0]
     origin = np.unravel_index(first.argmax(), first.shape)
+    at_the_edge = any(zero in (0, size - 1) for zero, size in zip(origin, first.shape, strict=True))
     orders = [order[_around(int(zero), order.size)] for order, zero in zip(orders, origin, strict=True)]
     found = from_lags(read, len(names), Grid(orders[0].size, orders[1].size, box.dy, box.dx), box)
     if found.asymmetry > _ASYMMETRY:
         raise InputError(
             source,
             f"{NAME} is not symmetric, by {found.asymmetry:.1%} of its peak power",
-            f"{_DEFINITION}, so swapping the two channels must mirror the lags.",
+            f"{_DEFINITION}, so swapping the two channels must mirror the lags."
+            + " Its lags begin or end at 0: give the negative lags too." * at_the_edge,
         )
     fault = f"{NAME} has negative power, {found.negativity:.1%} of its peak"
     if found.negativity > _NEGATIVITY:

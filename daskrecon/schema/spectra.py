@@ -65,6 +65,8 @@ def standard_spectra(data: xr.Dataset | None, maps: xr.Dataset) -> Spectra:
 
 def _spectrum(raw: xr.Dataset, name: str, maps: xr.Dataset, source: str) -> Spectrum:
     variable = raw.variables[name]
+    own = ("k", "k_y", "k_x", "target_depth", "component")
+    variable = variable.squeeze([d for d, size in variable.sizes.items() if size == 1 and d not in own])
     waves = ("k",) if "k" in variable.dims else ("k_y", "k_x")
     if not set(waves) <= set(variable.dims) <= {*waves, "target_depth", "component"}:
         raise InputError(

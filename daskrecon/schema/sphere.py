@@ -1,6 +1,5 @@
 """Heliographic coordinates as distances on the Sun."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -9,17 +8,12 @@ from numpy.typing import NDArray
 
 from daskrecon.errors import InputError, notify
 from daskrecon.schema import axes
-from daskrecon.schema.units import DEGREE, SOLAR_RADIUS, is_degree, unit_text
+from daskrecon.schema.units import DEGREE, SOLAR_RADIUS, is_degree, says_sine, unit_text
 
 LONGITUDES = ("longitude", "lon")
 SINES = ("sine_latitude", "sin_latitude", "sin_lat", "sinlat", "slat")
 LATITUDES = ("latitude", "lat", *SINES)
 CIRCLE = 360 * DEGREE  # Mm
-
-
-def says_sine(text: object) -> bool:
-    """Whether a unit or a remark speaks of the sine of latitude."""
-    return bool(re.search(r"(?i)(?<![a-z])sine?(lat|(?![a-z]))", unit_text(text)))
 
 
 def distances(data: xr.Dataset, name: str, source: object) -> NDArray[np.float64]:
@@ -72,3 +66,25 @@ def check_latitude(name: object, attrs: dict[Any, Any], y: NDArray[np.float64], 
             f"{source}: a degree of longitude is taken as {DEGREE:.2f} Mm, but at latitude {latitude:.0f} "
             f"it is {1 - np.cos(np.radians(latitude)):.0%} shorter; remap the patch about its own centre."
         )
+
+
+def projected(
+    places: NDArray[np.float64], centre: NDArray[np.float64], projection: str, source: object
+) -> NDArray[np.float64]:
+    """(y, x) in Mm from a tile's `centre`, for `places` as (latitude, longitude) in degrees.
+
+    `projection` is a code of FITS, such as ARC for Postel's, or "none" for plain differences.
+    """
+    from astropy.wcs import WCS  # Slow to load.
+
+    if projection == "none":
+        return ((places - centre + 180) % 360 - 180) * DEGREE
+    world = WCS(naxis=2)
+    try:
+        world.wcs.ctype, world.wcs.crval = [f"CRLN-{projection}", f"CRLT-{projection}"], centre[::-1]
+        return np.asarray(world.wcs_world2pix(places[:, ::-1], 1)[:, ::-1] * DEGREE)
+    except ValueError as error:
+        remedy = "List the cells by x and y as the maps have them."
+        raise InputError(
+            source, f"no longitude can be placed in its projection {projection}", remedy
+        ) from error

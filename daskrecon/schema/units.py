@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -15,16 +15,29 @@ DEGREE = math.radians(SOLAR_RADIUS)  # Mm along a great circle
 LENGTH, SPEED, WAVENUMBER, KERNEL = "Mm", "m s-1", "rad Mm-1", "Mm-3"
 
 _WORD = re.compile(r"[A-Za-z_]+")
-_BARE_EXPONENT = re.compile(r"(?<=[A-Za-z])\s*(?:\^|\*\*)?\s*[({]?([-+]?\d+)[)}]?")
+_BARE_EXPONENT = re.compile(r"(?<=[A-Za-z])\s*(?:\^|\*\*)?\s*(?:[({]([-+]?\d+)[)}]|([-+]?\d+))")
 _SCALE = re.compile(r"(?:1[eE]|10\^|10\*\*)[({]?([-+]?\d{1,2})[)}]?[ *]+")
 _TYPOGRAPHY = str.maketrans("⁻−¹²³·\xa0", "--123  ", "$")
 _SHOUTED = {"KM": "km", "Km": "km", "CM": "cm", "Cm": "cm", "M": "m", "S": "s", "H": "h", "HR": "h"}
 _SYSTEMS = {"cgs": "cm", "si": "m", "mks": "m"}  # and their lengths
-# The names that a unit for many variables may have, and the variables that it then holds for.
-_KINDS = {
-    LENGTH: (r"d?[xyz]|pixel|(target_)?(depth|height)s?", ("length", "distance", "coordinate")),
-    SPEED: (r"(v|u|vel|velocity|flow)s?_?[xyz]?|sigma.*", ("velocity", "speed", "flow", "v")),
-}
+TIME, SINE = "s", "sine of latitude"
+# For each kind of variable: its names, our units for it, and what it is called in an attribute such as
+# `length_units`.
+_KINDS = (
+    (
+        r"d?[xyz]|pixel|(target_|lag_)?((depth|height)s?|[xy])",
+        (LENGTH,),
+        ("length", "distance", "coordinate"),
+    ),
+    (r"((v|u|vel|velocity|flow)s?_?[xyz]?|sound_speed)?", (SPEED,), ("velocity", "speed", "flow", "v")),
+    (r"sigma.*", (SPEED, TIME), ("velocity", "speed", "flow", "v", "travel_time", "tau")),
+    (r"travel_times?|tau", (TIME,), ("travel_time", "tau")),
+    (r"kernels?", (KERNEL, "s2 m-1 Mm-3"), ()),
+    (r"noise_covariance", ("m2 s-2", "s2"), ("covariance",)),
+    (r"density|rho", ("kg m-3",), ()),
+    (r"k(_[xy])?", (WAVENUMBER,), ("wavenumber",)),
+)
+_REMARKS = ("long_name", "description", "label")
 
 
 @cache
@@ -50,7 +63,7 @@ def _spelled_for_pint(units: str) -> str:
     text = re.sub(r"(?i)(?<=g)_(?=c?m)|(?<=rad)_|_per_", "/", text)
     text = re.sub(r"(?<=[A-Za-z])\.|\.(?=[A-Za-z])", " ", text)
     text = _WORD.sub(lambda w: w[0].lower() if len(w[0]) > 2 else _SHOUTED.get(w[0], w[0]), text)
-    return re.sub(r"ms(?=\*\*-1)", "m s", _BARE_EXPONENT.sub(r"**\1", text))
+    return re.sub(r"ms(?=\*\*-1)", "m s", _BARE_EXPONENT.sub(r"**\1\2", text))
 
 
 def _quantity(units: str) -> Any:
@@ -104,21 +117,37 @@ def unit_text(units: object) -> str:
     return "" if units is None else str(units).strip(" \t\n\0")
 
 
-def unit_in(remark: object) -> str:
-    """The unit in a remark such as ``speed [km/s]``, ``depth (Mm)`` or ``step in km``, if any."""
+def says_sine(text: object) -> bool:
+    """Whether a unit or a remark speaks of the sine of latitude."""
+    return bool(re.search(r"(?i)(?<![a-z])sine?(lat|(?![a-z]))", unit_text(text)))
+
+
+def _is_of_kind(text: str, targets: Sequence[str], *, degrees: bool) -> bool:
+    """Many a word is some unit: "(a)" is a year, "(ns)" a nanosecond, and "in 8 h" no unit at all."""
+    factors = {target: _convert(text, target, degrees and target == LENGTH) for target in targets}
+    return any(factor and (target != TIME or 1e-3 <= factor <= 60) for target, factor in factors.items())
+
+
+def unit_in(remark: object, targets: Sequence[str] = (SPEED, LENGTH, KERNEL)) -> str:
+    """The unit in a remark such as ``speed [km/s]`` or ``step in km``, if it converts to one of `targets`."""
     found = re.findall(
         r"\[(.*?)\]|\((.*?)\)|\bin\s+([^,;()]+?)\.?(?=$|[,;(]| below| per pix)", unit_text(remark)
     )
     texts = (re.sub(r"/\s*pix(el)?$", "", "".join(groups).strip()) for groups in found)
-    # Many a word is some unit, and "(a)" is a year.
-    return next(
-        (t for t in texts if t and any(_convert(t, target, True) for target in (SPEED, LENGTH, KERNEL))), ""
-    )
+    units = (text for text in texts if _SCALE.match(text) or not re.match(r"[\d.]+\s*[A-Za-z]", text))
+    return next((text for text in units if text and _is_of_kind(text, targets, degrees=True)), "")
 
 
 def stated_units(name: str, attrs: Mapping[Any, Any], shared: Mapping[Any, Any]) -> str:
-    """The unit of a variable: its own, one in its description, or one among the whole file's texts."""
-    if own := unit_text(attrs.get("units")):
+    """The unit of a variable: its own, one in its description, or one among the `shared` texts of its file.
+
+    Every input of every command passes through here.
+    """
+    own = unit_text(attrs.get("units"))
+    remarks = [text for key, text in attrs.items() if str(key).lower() in _REMARKS]
+    if own in ("", "1") and name.lower() in ("y", "lat", "latitude") and any(map(says_sine, remarks)):
+        return SINE
+    if own:
         return own
     texts = {str(key).lower(): unit_text(text) for key, text in shared.items() if "unit" in str(key).lower()}
 
@@ -129,18 +158,13 @@ def stated_units(name: str, attrs: Mapping[Any, Any], shared: Mapping[Any, Any])
         ]
 
     found = of(name.lower())
-    for target, (names, subjects) in _KINDS.items():
-        if re.fullmatch(names, name, re.I) or (target == SPEED and not name):
-            remarks = (
-                text
-                for key, text in attrs.items()
-                if str(key).lower() in ("long_name", "description", "label")
-            )
+    for names, targets, subjects in _KINDS:
+        if re.fullmatch(names, name, re.I):
             general = (texts[key] for key in ("units", "unit", "bunit") if key in texts)
             found += [
-                *map(unit_in, remarks),
+                *(unit_in(remark, targets) for remark in remarks),
                 *of(*subjects),
-                *(t for t in general if _convert(t, target, False)),
+                *(text for text in general if _is_of_kind(text, targets, degrees=False)),
             ]
     return next(filter(None, found), "")
 

@@ -111,3 +111,56 @@ def test_cells_that_all_lie_in_a_gap_are_refused():
     maps.velocity[..., 30:, :] = np.nan
     with pytest.raises(InputError, match="lie in gaps"):
         average(maps, catalogue=listing([(110, 50)]), width=30)
+
+
+def dated_tiles(**place):
+    """Two days of one tile, with x = y = 0 at its middle and a cell at a different place each day."""
+    days = [maps_of([CELL], [centre], (96, 80), periodic=False) for centre in CENTRES]
+    maps = xr.concat(days, "member").assign_coords(
+        time=("member", np.array(["2024-03-01T04", "2024-03-02T04"], "M8[ns]")), **place
+    )
+    middle = np.array([maps.y.mean(), maps.x.mean()])
+    shifted = {d: maps[d].copy(data=maps[d].values - at) for d, at in zip("yx", middle, strict=True)}
+    return maps.assign_coords(shifted), CENTRES - middle
+
+
+@pytest.mark.parametrize(
+    "times", [("2024-03-01", "2024-03-02"), ("2024.03.01_04:00:00_TAI", "2024-03-02T04:00")]
+)
+def test_a_column_of_times_names_the_members_whatever_else_the_table_holds(tmp_path, times):
+    maps, centres = dated_tiles()
+    rows = [f'{t},{x - 9},{x},{y},0,"two\nlines"' for t, (y, x) in zip(times, centres, strict=True)]
+    (tmp_path / "cells.csv").write_text("\n".join(["date,x_min,x [Mm],y [Mm],y_c,remark", *rows]))
+    result = average(maps, catalogue=tmp_path / "cells.csv")
+    assert result.cell_source.values.tolist() == ["0", "1"]
+    assert relative_error(result) < 0.002
+
+
+def test_each_member_may_have_a_catalogue_of_its_own(tmp_path):
+    maps, centres = dated_tiles()
+    for day, (y, x) in enumerate(centres):
+        (tmp_path / f"day{day}.csv").write_text(f"x [Mm],y [Mm]\n{x},{y}\n")
+    assert relative_error(average(maps, catalogue=tmp_path / "day*.csv")) < 0.002
+    with pytest.raises(InputError, match="not one for each"):
+        average(maps.isel(member=[0]), catalogue=tmp_path / "day*.csv")
+
+
+def test_longitudes_and_latitudes_are_places_on_the_sphere():
+    maps, centres = dated_tiles(latitude=40.0, longitude=359.0)
+    # Walk from the tile's centre along a great circle, as Postel's projection does.
+    (north, west), b = centres.T / 696, np.radians(40)
+    arc, bearing = np.hypot(north, west), np.arctan2(west, north)
+    latitude = np.arcsin(np.sin(b) * np.cos(arc) + np.cos(b) * np.sin(arc) * np.cos(bearing))
+    longitude = (359 + np.degrees(np.arcsin(np.sin(bearing) * np.sin(arc) / np.cos(latitude)))) % 360
+    degrees = {"units": "degree"}
+    cells = xr.Dataset(
+        {
+            "lon": ("cell", longitude, degrees),
+            "lat": ("cell", np.degrees(latitude), degrees),
+            "member": ("cell", [0, 1]),
+        }
+    )
+    result = average(maps, catalogue=cells)
+    np.testing.assert_allclose(np.c_[result.cell_y, result.cell_x], centres, atol=1e-6)
+    with pytest.raises(InputError, match="those of its middle"):
+        average(maps.assign_coords(x=maps.x.copy(data=maps.x.values + 30)), catalogue=cells)

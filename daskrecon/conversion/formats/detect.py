@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from daskrecon.conversion.formats.hdf5 import read_plain_hdf5
 from daskrecon.conversion.formats.idl import read_idl
 from daskrecon.conversion.formats.matlab import read_matlab, read_matlab_hdf5
 from daskrecon.conversion.formats.npy import read_npy, read_npz
@@ -15,10 +16,11 @@ from daskrecon.io.blosc import check_blosc_chunks
 from daskrecon.io.datasets import open_dataset
 from daskrecon.io.files import ZIP, PathLike, first_bytes, reading
 from daskrecon.io.fits import read_fits
-from daskrecon.io.groups import engine_for, joined, names_its_axes, open_groups, zarr_nodes
+from daskrecon.io.groups import engine_for, names_its_axes, open_groups, zarr_nodes
 from daskrecon.io.netcdf4 import NETCDF_LOCK
 from daskrecon.io.stored_arrays import Contents, Stored, in_memory
 from daskrecon.schema.decoding import decoded, standard_attributes
+from daskrecon.schema.groups import joined
 from daskrecon.schema.meshes import MESH_NAMES, along_one_axis
 from daskrecon.schema.units import stated_units
 
@@ -41,7 +43,12 @@ def read_contents(path: PathLike) -> Contents:
         if engine == "zarr" and not names_its_axes(nodes := zarr_nodes(source)):
             return _completed(_read_plain_zarr(source, nodes))
         if engine:
-            return _read_labelled(source, "Zarr" if engine == "zarr" else "NetCDF")
+            try:
+                return _read_labelled(source, "Zarr" if engine == "zarr" else "NetCDF")
+            except (InputError, OSError, RuntimeError, AttributeError):
+                if engine == "netcdf4" and (plain := read_plain_hdf5(source)):
+                    return _completed(plain)
+                raise
         start = first_bytes(source, 16) if Path(source).is_file() else b""
         for signature, reader in _READERS.items():
             if start.startswith(signature):
@@ -119,6 +126,8 @@ def _read_labelled(source: str, form: str) -> Contents:
                 )
                 if variable.size <= _SMALL:
                     array = in_memory(source, full, variable.values)  # Opening again would cost more.
+                else:
+                    variable[(0,) * variable.ndim].load()  # An unknown compression shows only now.
                 array.attrs, array.dims = dict(variable.attrs), dict(enumerate(map(str, variable.dims)))
                 array.coords = {
                     axis: xr.DataArray(data.variables[dim].values, name=dim, attrs=data.variables[dim].attrs)

@@ -1,7 +1,10 @@
 """MATLAB files: versions 5 to 7 through SciPy, and 7.3, which is HDF5, through h5py."""
 
+import io
 import struct
 import zlib
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -31,7 +34,7 @@ def read_matlab(path: str) -> Contents:
     with unpacked(path) as file:
         endian = "<" if file.read(128)[126:] == b"IM" else ">"
         _check_elements(file, Path(file.name).stat().st_size, endian)
-        listed = scipy.io.whosmat(file)
+        listed = list(_variables(file, endian))
     for name, shape, kind in listed:
         if kind in ("struct", "cell", "char"):
             arrays += flattened(path, name, _load(path, name))
@@ -39,6 +42,18 @@ def read_matlab(path: str) -> Contents:
             dtype = np.dtype(_NUMERIC.get(kind, "O"))
             arrays.append(Stored(path, name, shape, dtype, partial(_load, path, name)))
     return Contents(path, "MATLAB v5", arrays, _ORDER)
+
+
+def _variables(file: IO[bytes], endian: str) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """Listed one by one, since SciPy stops at an object: a string, a datetime or a table."""
+    file.seek(0)
+    header = file.read(128)
+    while len(tag := file.read(8)) == 8:
+        start, (_, size) = file.tell(), struct.unpack(f"{endian}2I", tag)
+        with suppress(TypeError):
+            found = scipy.io.whosmat(io.BytesIO(header + tag + file.read(min(size, 4 * _BLOCK))))
+            yield from (entry for entry in found if not entry[0].startswith("__"))
+        file.seek(start + size)
 
 
 def _check_elements(file: IO[bytes], end: int, endian: str) -> int:
