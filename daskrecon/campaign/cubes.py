@@ -74,12 +74,12 @@ def find_cubes(
         if not isinstance(given, axes.InMemory):
             inputs += expand(given)
             continue
-        cube = axes.as_dataset(given, "doppler", "cube") if isinstance(given, xr.DataTree) else given
-        if "member" in cube.dims:
-            inputs += [cube.isel(member=m) for m in range(cube.sizes["member"])]
-            labels += list(cube["member"].values)
+        held = axes.as_dataset(given, "doppler", "cube") if isinstance(given, xr.DataTree) else given
+        if "member" in held.dims:
+            inputs += [held.isel(member=m) for m in range(held.sizes["member"])]
+            labels += list(held["member"].values)
         else:
-            inputs.append(cube)
+            inputs.append(held)
     if not inputs:
         raise InputError("measure", "there are no cubes", "Give at least one.")
     paths = [cube for cube in inputs if isinstance(cube, str)]

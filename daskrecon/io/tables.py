@@ -39,11 +39,11 @@ def read_table(
     width = len(trimmed(dict(rows)[first]))
     try:
         header = find_header(above, separator, width, columns, bare, path)
+        rows = [_fitted(row, header.width, separator, path) for row in rows if row[0] > header.last_line]
     except InputError:
         _refuse_logarithms(lines, columns, path)
         raise
     headings = header.headings
-    rows = [_fitted(row, header.width, separator, path) for row in rows if row[0] > header.last_line]
 
     table = xr.Dataset(coords={"row": [number for number, _ in rows]})
     numbers: list[tuple[int, str]] = []

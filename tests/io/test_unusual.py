@@ -2,6 +2,7 @@
 
 import os
 import struct
+import warnings
 
 import h5py
 import netCDF4
@@ -100,7 +101,7 @@ def test_a_matrix_may_lie_twice_on_one_dimension_and_lack_its_name(tmp_path):
 
 def test_a_logarithm_in_a_stellar_profile_is_named(tmp_path):
     (tmp_path / "profile").write_text("1 2\nage zones\n4e9 2\n\n1 2 3\nzone logR logRho\n1 0 -6\n2 -0.1 -1\n")
-    with pytest.raises(InputError, match="logR is a logarithm"):
+    with warnings.catch_warnings(action="ignore"), pytest.raises(InputError, match="logR is a logarithm"):
         read_density_table(tmp_path / "profile")
 
 
