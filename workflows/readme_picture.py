@@ -45,6 +45,15 @@ def waves(times: str, picture: str) -> None:
     figure.savefig(picture, dpi=80)
 
 
+def tile(times: str, flow: str, picture: str) -> None:
+    """The README's picture of a tile in HMI's layout, from the files of its example."""
+    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    measured, found = figure.subplots(1, 2)
+    plots.input_map(times, channel="a02_oi", ax=measured)
+    plots.flow_map(flow, depth=1, component="x", ax=found)
+    figure.savefig(picture, dpi=80)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("demo", type=Path, help="the folder that 'daskrecon demo' wrote")

@@ -1,5 +1,6 @@
 """Simulated tiles in the layout of HMI's travel times, for trying the workflow without downloading any."""
 
+import argparse
 import json
 import tempfile
 import warnings
@@ -71,3 +72,18 @@ def observed(
     )
     finer = np.fft.ifftshift(np.pad(spectra, [(0, 0), *[(size // 2, size // 2)] * 2]), (1, 2))
     return 4 * np.fft.ifft2(finer).real.reshape(-1, 3, 2 * size, 2 * size)
+
+
+def main(words: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description="Write a tile of 128 × 128 pixels with five annuli.")
+    parser.add_argument("tile", type=Path, help="the FITS file to write")
+    tile = parser.parse_args(words).tile
+    if tile.exists():
+        parser.error(f"{tile} exists")
+    kernels, noise, smoothing = instrument(annuli=5, size=128)
+    flow = daskrecon.synthetic_flow((64, 64), pixel=2 * PIXEL, depths=kernels.depth.values)
+    write_tile(tile, observed(flow, kernels, noise, smoothing, seed=0))
+
+
+if __name__ == "__main__":
+    main()

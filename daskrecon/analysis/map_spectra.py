@@ -32,15 +32,22 @@ def estimate_spectra(
 ) -> xr.Dataset:
     """Average the power spectra of signal-dominated and of noise-dominated maps.
 
-    Each set is a dataset, a path, a pattern or a list of paths; either may be left out. The maps
-    stream through Dask, so there may be any number of them.
+    Parameters
+    ----------
+    signal, noise
+        Any number of maps, as `reconstruct` takes them. Either may be left out.
+    progress
+        Called with the stage, the number done and the total.
 
-    Returns `signal_power` and `noise_power` on (target_depth, component, k), and from the noise maps
-    `noise_correlation(target_depth, other_target_depth)` and, if there are four or more, the full
-    `noise_covariance`, which `reconstruct` then prefers. The powers are spectral densities P in
-    m² s⁻² Mm²: a map's variance is ``∫ P d²k / (2π)²``. Open maps lose their trend and are tapered.
+    Returns
+    -------
+    `signal_power`, `noise_power`, `noise_correlation` and, from four or more sets of noise, the full
+    `noise_covariance`. Travel times give only that covariance.
 
-    Of travel times only the noise is measured, and only as its `noise_covariance`.
+    Notes
+    -----
+    The powers are spectral densities P in m² s⁻² Mm²: a map's variance is ``∫ P d²k / (2π)²``. Open maps
+    lose their trend and are tapered.
     """
     sets = {
         name: find_members(maps, need_sigma=False)

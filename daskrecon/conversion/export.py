@@ -41,13 +41,10 @@ _KEYWORDS = {
 def export_fits(result: xr.Dataset | PathLike, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a result as FITS, a member and a component at a time.
 
-    The images ``VX``, ``VY`` and ``VZ`` have the axes x, y, depth (Mm, positive downward) and, if there
-    are members, member; they are in m/s, z positive upward. A component that the maps did not recover is
-    NaN. The table ``DEPTHS`` has noise, error, resolution and the ``reliable`` flag for each component and
-    depth. Flags for pixels are images, and warnings are in the primary header and the table ``WARNINGS``.
-    An axisymmetric cell adds the images ``ERROR_VX`` and so on, and the tables ``PROFILES`` and ``FIGURES``;
-    models add ``MODEL_VX`` and so on, and ``MODELS``. The fit is in ``MAPS`` or ``CHANNELS``.
-    Uneven depths use the ``-TAB`` convention: read them with ``WCS(hdu.header, fobj=hdus)``.
+    Parameters
+    ----------
+    result, path, overwrite
+        A result or its path, the file to write, and whether to replace it. ``docs/formats.md`` lists its parts.
     """
     from astropy.io import fits
 

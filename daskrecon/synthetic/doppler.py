@@ -28,10 +28,20 @@ _ORDER = 2  # To first order alone, the flow would add power to the waves and ta
 def synthetic_doppler(flow: xr.Dataset | PathLike, *, hours: float = 8.0, seed: int = 0) -> xr.Dataset:
     """Doppler images, one every 45 s, of the Sun's observed ridges seen through a steady, periodic `flow`.
 
-    The waves are scattered to second order in the flow, which holds up to about 300 m s⁻¹ RMS. Below its
-    last depth the flow is 0. The images are as at the disc's centre, with no foreshortening.
+    Parameters
+    ----------
+    flow
+        A cube with an RMS of up to about 300 m s⁻¹. Below its last depth the flow is 0.
+    hours, seed
+        The duration, and the seed of the waves.
 
-    Returns ``doppler(time, y, x)`` in m s⁻¹, which `measure` reads.
+    Returns
+    -------
+    ``doppler(time, y, x)`` in m s⁻¹, which `measure` reads.
+
+    Notes
+    -----
+    The waves are scattered to second order in the flow. The images are as at the disc's centre.
     """
     if not (1 <= hours <= 240 and seed >= 0):
         fault = f"it is to last {hours:g} hours, with the seed {seed}"

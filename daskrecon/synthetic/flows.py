@@ -21,15 +21,22 @@ _HORIZONTAL_RMS = 300.0  # m s-1, at a depth of 1 Mm
 def synthetic_flow(
     size: tuple[int, int] = (64, 64), *, pixel: float = 1.4, depths: ArrayLike | None = None, seed: int = 0
 ) -> xr.Dataset:
-    """A periodic random flow that conserves mass exactly, on `size` = (ny, nx) pixels of `pixel` Mm.
+    """A periodic Gaussian random flow that conserves mass. It is no model of the Sun.
 
-    It has most power at 30 Mm, small cells are shallower than large ones, and the horizontal RMS is
-    300 m s⁻¹ at a depth of 1 Mm. It is a Gaussian field and no model of the Sun.
+    Parameters
+    ----------
+    size, pixel, depths, seed
+        (ny, nx) pixels of `pixel` Mm, the depths in Mm, and the seed.
 
-    Returns `velocity(component, depth, y, x)` in m s⁻¹ and `density(depth)`.
+    Returns
+    -------
+    `velocity(component, depth, y, x)` in m s⁻¹ and `density(depth)`.
 
     Notes
     -----
+    It has most power at 30 Mm, small cells are shallower than large ones, and the horizontal RMS is
+    300 m s⁻¹ at a depth of 1 Mm.
+
     With ρ a polytrope and d the depth, each mode has a random vertical mass flux ``ρ w = Ψ(d)`` and
     the flow ``-i Ψ' / (ρ k)`` along k, so that ``i k·(ρ v) - ∂(ρ w)/∂d = 0``. A swirl across k is added.
     """

@@ -35,10 +35,15 @@ def synthetic_maps(
 ) -> xr.Dataset:
     """See a periodic `flow` through `kernels`, and add noise. Sensitivity kernels give travel times.
 
-    ``map(r) = Σ K(r' - r) v(r') dV + n(r)``. The noise has the covariance in `noise`; or else the spectrum
-    and the correlation in `spectra`; or else it is white. Each map's `sigma` is its standard deviation
-    over `snr`, and an infinite `snr` adds no noise. By default it is the covariance's own RMS, and without
-    one `snr` is 10.
+    Parameters
+    ----------
+    flow, kernels
+        Datasets or paths, for ``map(r) = Σ K(r' - r) v(r') dV + n(r)``.
+    snr
+        Each map's standard deviation over its `sigma`; infinite for no noise. By default `sigma` is the
+        RMS of the `noise`, and without one `snr` is 10.
+    noise, spectra, seed
+        The covariance of the noise, or else its spectrum, and its seed. By default it is white.
     """
     if not (snr is None or snr > 0) or seed < 0:
         raise InputError(

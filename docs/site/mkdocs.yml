@@ -37,6 +37,7 @@ nav:
       - data.md
       - trust.md
       - results.md
+      - statistics.md
       - cells.md
       - clusters.md
   - Background:

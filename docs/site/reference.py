@@ -8,6 +8,7 @@ import argparse
 import inspect
 import re
 import textwrap
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,8 @@ version. The [glossary](start.md#glossary) explains words such as member and dra
 [Many cubes and clusters](clusters.md#exit-status) lists the exit statuses."""
 PYTHON_INTRODUCTION = """\
 This page lists every public name of `daskrecon` and `daskrecon.plots`; everything else is private. Wherever a
-function takes data, it takes an `xarray.Dataset` or a path. [File formats](formats.md) describes the
+function takes data, it takes an xarray object or a path. `help()` adds notes with the equations.
+[File formats](formats.md) describes the
 variables, and the [glossary](start.md#glossary) explains words such as member and draw."""
 
 
@@ -42,6 +44,8 @@ def _docstring(value: Any) -> Iterator[str]:
     summary, *sections = re.split(r"^(\w+)\n-{3,}\n", inspect.getdoc(value) or "", flags=re.M)
     yield _prose(summary.strip())
     for title, text in zip(sections[::2], sections[1::2], strict=True):
+        if title == "Notes":
+            continue
         if title == "Parameters":
             rows = [
                 (", ".join(f"`{name}`" for name in names.split(", ")), _prose(" ".join(meaning.split())))
@@ -111,7 +115,8 @@ def _spelling(action: argparse.Action) -> str:
     return " or ".join([", ".join(f"`{flag}`" for flag in flags), *(f"`{other}`" for other in others)])
 
 
-def _command(name: str, parser: argparse.ArgumentParser) -> Iterator[str]:
+def _command(name: str, parser: argparse.ArgumentParser, told: dict[tuple[str, str], str]) -> Iterator[str]:
+    """`told` has the command under which each row stands already; such flags are only named again."""
     needed = [action for action in parser._actions if action.required or not action.option_strings]
     needed.sort(key=lambda action: bool(action.option_strings))
     words = [" ".join([*action.option_strings[:1], _value(action)]) for action in needed]
@@ -119,24 +124,30 @@ def _command(name: str, parser: argparse.ArgumentParser) -> Iterator[str]:
     yield from (f"## `{name}`", parser.description or "", f"```text\n{usage}\n```")
     positional, plain, *named = parser._action_groups
     groups = [("argument", positional._group_actions + plain._group_actions)]
+    again = defaultdict[str, list[str]](list)
     for title, actions in groups + [(group.title, group._group_actions) for group in named]:
-        rows = [
-            (_spelling(action), ((action.help or "") % vars(action)).replace("*", r"\*"))
-            for action in actions
-            if action.dest != "help"
-        ]
+        rows = []
+        for action in (action for action in actions if action.dest != "help"):
+            row = _spelling(action), ((action.help or "") % vars(action)).replace("*", r"\*")
+            if (first := told.setdefault(row, name)) != name and action not in needed:
+                again[first] += [f"`{flag}`" for flag in action.option_strings]
+            else:
+                rows.append(row)
         if rows and title == "argument":
             yield _table(("argument", "meaning"), rows)
         elif rows:
             yield from (f"**{title[0].upper()}{title[1:]}**", _table(("flag", "meaning"), rows))
+    for first, flags in again.items():
+        yield f"As for [`{first}`](#{first}): {', '.join(flags)}."
 
 
 def commands_page() -> Iterator[str]:
     commands = build_parser()._subparsers._group_actions[0].choices
     yield from ("# Commands", NOTICE.format("parsers in daskrecon/cli"), COMMANDS_INTRODUCTION)
     yield _table(("command", "purpose"), [(f"[`{n}`](#{n})", c.description) for n, c in commands.items()])
-    for name, parser in commands.items():
-        yield from _command(name, parser)
+    told: dict[tuple[str, str], str] = {}
+    for name in sorted(commands, key=lambda name: name != "reconstruct"):
+        yield from _command(name, commands[name], told)
 
 
 def pages() -> dict[Path, str]:
