@@ -11,6 +11,7 @@ import xarray as xr
 from astropy.io import fits
 
 import daskrecon
+from daskrecon.synthetic.cells import Cell, planted_flow, scattered_centres
 
 DEGREES, PIXEL = 0.12, 696 * np.radians(0.12)
 # Radii in degrees and phase speeds in µHz, after Zhao et al. (2012), Solar Physics 275, 375. The widths
@@ -75,13 +76,18 @@ def observed(
 
 
 def main(words: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description="Write a tile of 128 × 128 pixels with five annuli.")
+    parser = argparse.ArgumentParser(
+        description="Write a tile of supergranules: 128 × 128 pixels, five annuli."
+    )
     parser.add_argument("tile", type=Path, help="the FITS file to write")
     tile = parser.parse_args(words).tile
     if tile.exists():
         parser.error(f"{tile} exists")
     kernels, noise, smoothing = instrument(annuli=5, size=128)
-    flow = daskrecon.synthetic_flow((64, 64), pixel=2 * PIXEL, depths=kernels.depth.values)
+    rng = np.random.default_rng(0)
+    centres = scattered_centres((128 * PIXEL,) * 2, 24, 30.0, rng)
+    cells = [Cell(rng.uniform(300, 500), rng.uniform(7, 11), 0.5, 2.0) for _ in centres]
+    flow = planted_flow(cells, centres, (64, 64), kernels.depth.values, pixel=2 * PIXEL)
     write_tile(tile, observed(flow, kernels, noise, smoothing, seed=0))
 
 

@@ -44,7 +44,8 @@ def export_fits(result: xr.Dataset | PathLike, path: PathLike, *, overwrite: boo
     Parameters
     ----------
     result, path, overwrite
-        A result or its path, the file to write, and whether to replace it. ``docs/formats.md`` lists its parts.
+        A result or its path, the file to write, and whether to replace it.
+        ``docs/formats.md`` lists its parts.
     """
     from astropy.io import fits
 

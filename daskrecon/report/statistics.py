@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from daskrecon.errors import InputError
 from daskrecon.io.files import PathLike
@@ -45,6 +47,9 @@ def flow_spectrum(spectrum: Data, *, component: str = "divergent", ax: Axes | No
         for model in at["model_power"].values if "model_power" in at else ():
             ax.plot(degree, per_degree * np.where(at["localised"], model, np.nan), "--", linewidth=1, **style)
     ax.set(xscale="log", xlabel="angular degree", ylabel="variance per degree (m² s⁻²)")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set_xlim(chosen["degree"].values[0] / 1.3, chosen["degree"].values[-1] * 1.3)
     limits = per_degree * chosen["upper_limit"].values
     if np.isfinite(limits).any():
@@ -54,7 +59,9 @@ def flow_spectrum(spectrum: Data, *, component: str = "divergent", ax: Axes | No
     else:
         drawing.remark(ax, "no kernel is near its target")
     drawing.set_title(ax, [_FLOWS.get(component, f"{component} flow")])
-    ax.legend(fontsize="small")
+    keys = [Line2D([], [], color="grey", marker="v", fillstyle="none", linestyle="", label="upper limit")]
+    keys += [Line2D([], [], color="grey", linestyle="--", label="model")] * ("model_power" in chosen)
+    ax.legend(handles=[*ax.get_legend_handles_labels()[0], *keys], fontsize="small", ncols=2)
     return ax
 
 

@@ -98,11 +98,13 @@ def test_the_site_builds_with_typeset_equations_and_fetches_nothing(tmp_path):
 
 
 @pytest.mark.long
-def test_the_readme_leads_from_a_doppler_cube_to_its_flow(tmp_path, monkeypatch):
+def test_the_readme_leads_to_a_report_in_each_of_three_ways(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for language, block in BLOCK.findall(read(ROOT / "README.md")):
         if language == "python":
             exec(block, {})
+        for script, *words in map(str.split, re.findall(r"^python (.*)", block, re.M)):
+            subprocess.run([sys.executable, ROOT / script, *words], check=True)
         assert not any(main(words) for words in commands(block)), block
     plt.close("all")
     found, true = (
@@ -110,8 +112,14 @@ def test_the_readme_leads_from_a_doppler_cube_to_its_flow(tmp_path, monkeypatch)
     )
     assert xr.corr(found, true.interp(x=found.x, y=found.y)) > 0.55
 
+    assert all(
+        Path(page).stat().st_size > 10_000 for page in ("case/report.html", "tile.html", "maps/report.html")
+    )
+
     readme_picture.waves("case/times.nc", "waves.png")
-    assert plt.imread("waves.png").shape == plt.imread(DOCS / "images" / "waves.png").shape
+    readme_picture.tile("tile_times.nc", "tile_flow.nc", "tile.png")
+    for name in ("waves.png", "tile.png"):
+        assert plt.imread(name).shape == plt.imread(DOCS / "images" / name).shape
 
 
 @pytest.mark.long
@@ -129,6 +137,11 @@ def test_getting_started_leads_from_fits_files_to_a_report_and_a_tested_model(tm
     with xr.open_dataset("tested.nc") as tested:
         ratio = tested.model_chi_square / tested.model_degrees_of_freedom
         assert ratio.values == pytest.approx([1.00, 1.21], abs=0.02)
+
+    for language, block in BLOCK.findall(read(DOCS / "code.md")):
+        if language == "python":
+            exec(block, names)
+    assert names["smooth"].noise.mean() < xr.load_dataset("flow.nc").noise.mean()
 
     readme_picture.main(["demo", "overview.png"])  # here, because it needs the demo's files
     assert plt.imread("overview.png").shape == plt.imread(DOCS / "images" / "overview.png").shape

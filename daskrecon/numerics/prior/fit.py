@@ -22,9 +22,7 @@ _CHANCE, _SIGNIFICANT = 2.0, 6.0
 _WIDE = 0.12  # kernels over the window; narrower ones hardly change from a mode to the next
 _EXCESS_NOISE = 1.3
 _LEAST_OF_GUESS = 0.6  # A guessed noise errs high on purpose, and at its full size would hide a faint flow.
-_MOST_OF_DECLARED = (
-    25.0  # in power; a noise that the user describes is not overruled by more than 5 times its RMS
-)
+_MOST_OF_DECLARED = 25.0  # in power; the noise that a user describes is raised by at most 5 in RMS
 # Shares of the kernels' best response, in power.
 _CLEAR, _DIM, _BLIND = 0.25, 1e-2, 1e-10
 

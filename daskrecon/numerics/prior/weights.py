@@ -65,8 +65,8 @@ def fit_centre(
     """The centre's weights and shares (ring, shape), and each ring's noise level.
 
     Where the kernels are `fading`, its spectrum does not rise. Where the data are also little more than
-    noise,
-    it falls as 1/k² at least, or a noise that is somewhat off its model would pass for a strong, fine flow.
+    noise, it falls as 1/k² at least, or a noise that is somewhat off its model would pass for a strong,
+    fine flow.
     """
     units = np.array([candidates.unit(model.ring.k) for model in models])
     bends = np.diff(np.eye(len(models)), 2, axis=0)
