@@ -20,7 +20,7 @@ ZIP = b"PK\x03\x04"
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _BLOCK = 2**22
-_BY_CONVERT = "`daskrecon convert` reads such a file if h5py is installed."
+_BY_CONVERT = "`daskrecon.convert` reads such a file if h5py is installed."
 _SOUND_BUT_UNREADABLE = {
     "undefined filter": (
         "the netCDF library lacks its compression, which may be LZF",

@@ -97,7 +97,7 @@ def _draw_figure(ax: Axes, table: xr.Dataset, name: str, against: str | None) ->
     varying = [str(n) for n, values in table.coords.items() if values.dims and np.unique(values).size > 1]
     against = against or next((n for n in _GROUPED_BY if n in varying), "member")
     for option, value, choices in (
-        ("`against`", against, ["member", *map(str, table.coords)]),
+        ("against", against, ["member", *map(str, table.coords)]),
         ("name", name, [figure for figure in FIGURES if figure in table]),
     ):
         if value not in choices:

@@ -118,6 +118,8 @@ def noisy_experiments(kind, members, draws):
         return white
 
     known = np.broadcast_to(flow.velocity.values, (members, *flow.velocity.shape))
+    if kind == "posterior":  # A shear or helicity of the cube would be lent to the flow that it misses.
+        known = known * np.array([1, 0, 0])[:, None, None, None]
     estimate, truth = (known, known + errors(members))[:: 1 if kind == "posterior" else -1]
     result, truth = (flow.assign(velocity=(("member", *DIMS), v, axes.VELOCITY)) for v in (estimate, truth))
     samples = estimate[:, None] + errors(members, draws)

@@ -15,8 +15,8 @@ from daskrecon.cli.main import main
 from daskrecon.conversion.layer_tables import read_widths
 from tests.io.foreign import velocity, write_hmi
 
-PAGE = (Path(__file__).parents[2] / "docs" / "data.md").read_text(encoding="utf-8")
-RECIPE = PAGE.split("\n## From HMI-style")[1].split("\n## ")[0]
+PAGE = (Path(__file__).parents[2] / "docs" / "hmi.md").read_text(encoding="utf-8")
+RECIPE = PAGE.split("\n## The pipeline's flow maps")[1].split("\n## ")[0]
 OPTIONS = "--axes depth,component,y,x --depths -0.2,2,4,6 --pixel 1.5"
 
 
@@ -31,13 +31,11 @@ def run(words):
     return main(["convert", *shlex.split(words)])
 
 
-def blocks(language):
-    return re.findall(rf"```{language}\n(.*?)```", RECIPE, re.S)
-
-
 @pytest.mark.long
 def test_the_manual_leads_from_hmi_files_to_the_true_flow(folder):
-    (folder / "layers.csv").write_text(blocks("csv")[0])
+    rows = [f"{depth}, 10, {8 + n}, {1 + n / 2}" for n, depth in enumerate([0.5, 2, 4, 6, 8.5, 11.5, 15, 19])]
+    heads = "depth [Mm], sigma [m/s], horizontal_fwhm [Mm], vertical_fwhm [Mm]"
+    (folder / "layers.csv").write_text("\n".join([heads, *rows]))
     kernels = daskrecon.gaussian_kernels(**read_widths("layers.csv"))
     flow = daskrecon.synthetic_flow((48, 48), pixel=0.12 * 696 * np.pi / 180, depths=kernels.depth.values)
     maps = daskrecon.synthetic_maps(flow, kernels, snr=100).velocity
@@ -45,14 +43,15 @@ def test_the_manual_leads_from_hmi_files_to_the_true_flow(folder):
         unscaled = np.ones((3, 48, 48))
         write_hmi(folder / f"v{component}.fits", np.concatenate([maps.sel(component=component), unscaled]))
 
-    commands = "".join(blocks("sh")).replace("\\\n", " ").splitlines()
-    assert [main(shlex.split(line)[1:]) for line in commands] == [0] * 6
+    commands = re.search(r"```text\n(.*?)```", RECIPE, re.S)[1].replace("\\\n", " ").splitlines()
+    assert [main(shlex.split(line)[1:]) for line in commands] == [0] * 3
+    assert run("cube.nc -o cube.fits") == 0
 
     with fits.open("cube.fits") as cube:
         assert cube[0].header["ASSUMEDK"] == 1
         assert "assumed" in " ".join(cube["WARNINGS"].data["TEXT"])
         assert {"NOISE", "RELIABLE"} <= set(cube["DEPTHS"].columns.names)
-        found = cube["VX"].data[4]
+        found = cube["VX"].data[abs(xr.load_dataset("cube.nc").depth.values - 2).argmin()]
     true = flow.velocity.sel(component="x").interp(depth=2.0)
     assert np.corrcoef(found.ravel(), true.values.ravel())[0, 1] > 0.7
 

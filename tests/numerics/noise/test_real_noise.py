@@ -35,9 +35,10 @@ def test_noise_is_the_scatter_of_cubes_of_pure_noise(inverted, quiet):
 
 
 def test_draws_scatter_by_the_error(inverted):
-    result = inverted.solve(prior=inverted.prior, draws=10, depths=[1.0, 5.0])
-    spread = np.sqrt(((result.velocity_draws - result.velocity) ** 2).mean(["draw", "y", "x"]))
-    np.testing.assert_allclose(spread, result.error, rtol=0.12)
+    """Each draw has a prior of its own, so its variance scatters by half of `error`²."""
+    result = inverted.solve(prior=inverted.prior, draws=48, depths=[1.0, 5.0])
+    variance = ((result.velocity_draws - result.velocity) ** 2).mean(["draw", "y", "x"])
+    np.testing.assert_allclose(variance, result.error**2, rtol=3 * 0.5 / np.sqrt(48))
 
 
 @pytest.mark.parametrize("window", [{}, {"y": slice(33), "x": slice(35)}])
