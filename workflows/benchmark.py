@@ -29,17 +29,6 @@ def cross_talk_kernels() -> xr.Dataset:
     return kernels.assign_coords(x=kernels.x + 0.5)
 
 
-def coloured_noise() -> xr.Dataset:
-    """Noise that is smooth on the scale of the kernels, and correlated between target depths."""
-    k, depths = np.linspace(0, 3.2, 161), daskrecon.gaussian_kernels().target_depth.values
-    lags = np.abs(np.subtract.outer(range(depths.size), range(depths.size)))
-    axes = ("target_depth", "other_target_depth")
-    return xr.Dataset(
-        {"noise_power": ("k", 0.003 + np.exp(-((k / 0.6) ** 2))), "noise_correlation": (axes, 0.5**lags)},
-        {"k": ("k", k, {"units": "rad Mm-1"}), **{name: (name, depths, {"units": "Mm"}) for name in axes}},
-    )
-
-
 def quickest(folder: Path, repeats: int) -> Cost:
     return min((reconstruct(folder) for _ in range(repeats)), key=lambda cost: cost.seconds)
 
@@ -61,15 +50,11 @@ def compare_cases(folder: Path, args: argparse.Namespace, loop: float, floor: fl
     opened = {"periodic": False}
     cases = {
         "periodic": ({}, args.members),
-        "periodic, full cross-talk": ({"kernels": cross_talk_kernels()}, args.members),
-        "periodic, own level": ({"sigma": "own level"}, args.members),
-        "periodic, map by map": ({"sigma": "map by map"}, args.members // 2),
-        "open": (opened, args.members // 4),
-        "open, own level": ({**opened, "sigma": "own level"}, args.members // 4),
-        "open, map by map": ({**opened, "sigma": "map by map"}, args.members // 2),
+        "periodic, own sigma": ({"own_sigma": True}, args.members),
+        "open": (opened, args.members // 2),
+        "open, own sigma": ({**opened, "own_sigma": True}, args.members // 2),
         "open, full cross-talk": ({**opened, "kernels": cross_talk_kernels()}, args.members // 4),
         "open, SNR 100": ({**opened, "snr": 100}, args.members // 4),
-        "open, coloured noise": ({**opened, "spectra": coloured_noise()}, args.members // 4),
         "periodic, full noise covariance": ({"instrument": True}, args.members),
         "open, full noise covariance": ({**opened, "instrument": True}, args.members // 4),
         f"periodic, {4 * args.size} × {4 * args.size}": ({"size": 4 * args.size}, 0),
@@ -86,14 +71,14 @@ def compare_cases(folder: Path, args: argparse.Namespace, loop: float, floor: fl
     ]
     print_row(heads, header=True)
     for label, (options, extra) in cases.items():
-        sigma = options.pop("sigma", "one sigma")
+        own_sigma = options.pop("own_sigma", False)
         maps, truth = write_case(folder, **{"size": args.size, **options})
         first = quickest(folder, args.repeats)
         with xr.open_dataset(folder / "out.nc") as result:
             quality = [int(result.iterations), relative_error(result.velocity.values, truth.velocity.values)]
         further: list[object] = ["", ""]
         if extra:
-            write_members(folder, maps, 1 + extra, sigma)
+            write_members(folder, maps, 1 + extra, own_sigma)
             each = (quickest(folder, args.repeats).seconds - first.seconds) / extra
             further = [each, each / floor]
         print_row([label, first.seconds, first.seconds / loop, *further, first.gigabytes, *quality])
@@ -101,11 +86,11 @@ def compare_cases(folder: Path, args: argparse.Namespace, loop: float, floor: fl
 
 
 def compare_workers(folder: Path, args: argparse.Namespace) -> None:
-    """A long run of open members, each with its own level of noise, into Zarr."""
+    """A long run of open members, each with its own sigma, into Zarr."""
     count, output = 2 * args.members, folder / "out.zarr"
-    write_members(folder, write_case(folder, args.size, periodic=False)[0], count, "own level")
+    write_members(folder, write_case(folder, args.size, periodic=False)[0], count, own_sigma=True)
     print_row([f"{count} open members", "seconds", "MB a member"], header=True)
-    for options in ([], ["--workers", 2], ["--compress", 0.1], ["--compress", 0.3]):
+    for options in ([], ["--compress", 0.1]):
         cost = reconstruct(folder, *options, output=output.name)
         size = sum(file.stat().st_size for file in output.rglob("*"))
         print_row([" ".join(map(str, options)) or "threads", cost.seconds, size / count / 1e6])
@@ -115,8 +100,7 @@ def compare_workers(folder: Path, args: argparse.Namespace) -> None:
         busy = time.process_time()
         time.sleep(cost.seconds)
         load = (busy - start) - (time.process_time() - busy)
-        tasks = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
-    print(f"One worker: {cost.seconds:.3g} s, {tasks} tasks, and {load:.2g} s of the scheduler above idle")
+    print(f"One worker: {cost.seconds:.3g} s, and {load:.2g} s of the scheduler above idle")
 
 
 def main() -> None:

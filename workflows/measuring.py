@@ -51,8 +51,7 @@ def gigabytes(max_rss: int) -> float:
 def reconstruct(folder: Path, *options: object, output: str = "out.nc") -> Cost:
     """`daskrecon reconstruct` on the files of `write_case`."""
     remove(folder / output)
-    given = [name for name in ("spectra", "noise") if (folder / f"{name}.nc").exists()]
-    noise = [word for name in given for word in (f"--{name}", folder / f"{name}.nc")]
+    noise = ["--noise", folder / "noise.nc"] if (folder / "noise.nc").exists() else []
     inputs = [folder / "maps.nc", "--kernels", folder / "kernels.nc", *noise]
     return measure(
         "-m", "daskrecon", "reconstruct", *inputs, "-o", folder / output, *options, expect=folder / output
@@ -72,7 +71,6 @@ def write_case(
     periodic: bool = True,
     snr: float = 10,
     kernels: xr.Dataset | None = None,
-    spectra: xr.Dataset | None = None,
     instrument: bool = False,
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Write maps of the built-in flow, or the made-up `instrument`'s. Returns maps and true flow."""
@@ -81,24 +79,23 @@ def write_case(
     kernels, noise = daskrecon.synthetic_instrument() if instrument else (kernels, None)
     depths = np.arange(-2, 61) / 5 if instrument else None
     truth = daskrecon.synthetic_flow((size + MARGIN * (not periodic),) * 2, depths=depths)
-    maps = daskrecon.synthetic_maps(truth, kernels, snr=None if noise else snr, noise=noise, spectra=spectra)
+    maps = daskrecon.synthetic_maps(truth, kernels, snr=None if noise else snr, noise=noise)
     window = {"y": slice(size), "x": slice(size)}
     maps = maps.assign(velocity=maps.velocity.astype("f4")).isel(window).assign_attrs(periodic=int(periodic))
-    for name, data in {"maps": maps, "kernels": kernels, "spectra": spectra, "noise": noise}.items():
+    for name, data in {"maps": maps, "kernels": kernels, "noise": noise}.items():
         if data is not None:
             daskrecon.save(data, folder / f"{name}.nc", overwrite=True)
     return maps, truth.isel(window)
 
 
-def write_members(folder: Path, maps: xr.Dataset, count: int, sigma: str = "one sigma") -> None:
+def write_members(folder: Path, maps: xr.Dataset, count: int, own_sigma: bool = False) -> None:
     """Replace the maps by `count` copies. The program does not notice that they are alike.
 
-    They have "one sigma", or each its "own level" of it, or one that differs "map by map".
+    With `own_sigma`, each map of each member has its sigma times a factor from 0.7 to 1.4.
     """
     members, rng = maps.chunk().expand_dims(member=np.arange(count)), np.random.default_rng(0)
-    if sigma != "one sigma":
-        varies = members.sigma if sigma == "map by map" else members.member
-        members["sigma"] = members.sigma * xr.Variable(varies.dims, rng.uniform(0.7, 1.4, varies.shape))
+    if own_sigma:
+        members["sigma"] = members.sigma * rng.uniform(0.7, 1.4, members.sigma.shape)
     daskrecon.save(members, folder / "maps.nc", overwrite=True)
 
 

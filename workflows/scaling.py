@@ -28,10 +28,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         maps, _ = write_case(folder, 64)
-        for sigma, output in (("one sigma", "out.nc"), ("own level", "out.zarr"), ("map by map", "out.zarr")):
-            for count in args.members:
-                write_members(folder, maps, count, sigma)
-                run(folder, f"{count} of 64 × 64, {sigma}", output)
+        for count in args.members:
+            write_members(folder, maps, count, own_sigma=True)
+            run(folder, f"{count} of 64 × 64", "out.zarr")
         for size in args.large:
             for periodic, output in ((True, "out.nc"), (False, "out.zarr")):
                 write_case(folder, size, periodic=periodic)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client
@@ -66,11 +67,17 @@ def wait_for_members(run, output):
     assert run.poll() is None, run.stderr.read()
 
 
+def assert_same(output, undisturbed):
+    """Sums in single precision round with the number of threads, by a few steps of the largest value."""
+    rounding = 16 * np.finfo("f4").eps * abs(undisturbed.velocity).max().item()
+    xr.testing.assert_allclose(xr.load_dataset(output), undisturbed, rtol=1e-5, atol=rounding)
+
+
 def assert_finishes(inputs, output, undisturbed, *options, **popen):
     with started(inputs, output, *options, **popen) as run:
         code, messages = ended(run)
     assert code == 0, messages
-    xr.testing.assert_allclose(xr.load_dataset(output), undisturbed, rtol=1e-5, atol=1e-4)
+    assert_same(output, undisturbed)
 
 
 def test_a_cluster_with_tls_gives_the_same_result(inputs, undisturbed, tmp_path):
@@ -105,7 +112,7 @@ def test_a_killed_worker_changes_nothing(inputs, undisturbed, tmp_path, name):
         wait_for_members(run, tmp_path / name)
         cluster.workers[0].kill()
         assert ended(run)[0] == 0
-    xr.testing.assert_allclose(xr.load_dataset(tmp_path / name), undisturbed, rtol=1e-5, atol=1e-4)
+    assert_same(tmp_path / name, undisturbed)
 
 
 @pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
