@@ -198,7 +198,7 @@ def build_estimator(
         opaque(inversion),
         checked.settings.chunks,
         gapped=False,
-        shared=False,
+        other_sigmas=False,
     )
     return estimator_dataset(inversion, estimator.matrices, choices(checked), checked.density, notices)
 
@@ -237,7 +237,7 @@ def apply_estimator(estimator: Input, maps: MapsInput) -> xr.Dataset:
         opaque(inversion),
         None,
         gapped=any(member.gapped for member in checked.listed),
-        shared=any(not np.array_equal(member.sigma, inversion.sigma) for member in checked.listed),
+        other_sigmas=any(not np.array_equal(member.sigma, inversion.sigma) for member in checked.listed),
         given=matrices,
     )
     return lazy_result(checked, {"estimator": digest(stored)} | maps_digests(maps, members), notices, built)

@@ -91,11 +91,12 @@ def write_case(
 def write_members(folder: Path, maps: xr.Dataset, count: int, own_sigma: bool = False) -> None:
     """Replace the maps by `count` copies. The program does not notice that they are alike.
 
-    With `own_sigma`, each map of each member has its sigma times a factor from 0.7 to 1.4.
+    With `own_sigma`, each has a level of noise from 0.7 to 1.4, from which each map differs by about 5%.
     """
     members, rng = maps.chunk().expand_dims(member=np.arange(count)), np.random.default_rng(0)
     if own_sigma:
-        members["sigma"] = members.sigma * rng.uniform(0.7, 1.4, members.sigma.shape)
+        level = xr.Variable("member", rng.uniform(0.7, 1.4, count))
+        members["sigma"] = members.sigma * level * rng.lognormal(0, 0.05, members.sigma.shape)
     daskrecon.save(members, folder / "maps.nc", overwrite=True)
 
 

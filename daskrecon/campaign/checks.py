@@ -70,8 +70,8 @@ class CheckedInputs:
 
     problem: Problem
     settings: Settings
-    members: Members
-    listed: list[Member]
+    members: Members  # where their data are
+    listed: list[Member]  # the sigma and the flags of each
     density: xr.Variable | None  # at the result's depths
     model_labels: Any = None
     kernel_warnings: tuple[str, ...] = ()
@@ -102,7 +102,7 @@ def check_inputs(
     header, method = members.header, METHODS[settings.method]
     _check_choices(members, inputs, settings)
     with collect_notices() as kernel_warnings:
-        forward, assumed = read_forward(inputs.kernels, members, noisy=method.hides_rounding)
+        forward, assumed = read_forward(inputs.kernels, members, noisy=method.allows_single_precision)
     if settings.kernel_error is None:
         own = inputs.kernels is None and method.uses_prior
         share = description_of(header, members.source).kernel_error if own else 0.0
@@ -322,7 +322,7 @@ def _covariance_among(spectra: xr.Dataset | None, header: xr.Dataset, box: Grid)
 
 
 def _with_given_prior(problem: Problem, prior: Prior, listed: list[Member]) -> Problem:
-    """What the fit learnt of the noise belongs to its own data, and passes only to those with their sigma."""
+    """Use a given prior. Keep its correction of the noise only for data with the sigma it was fitted to."""
     if problem.noise is None and prior.noise_origin in ("white", "cautious"):
         problem = assuming(problem, white=prior.noise_origin == "white")
     fitted, origin = prior.fitted_sigma, problem.noise.origin if problem.noise else "covariance"
@@ -358,7 +358,7 @@ def with_members_read(checked: CheckedInputs, progress: Progress, stay_lazy: boo
         members, listed, problem.window, judge_noise=problem.noise is None, progress=progress
     )
     blind = {index: listed[index].white for index in members.good if not listed[index].noise}
-    # One prior needs one noise. Without it each member decides for itself, as a lazy one must.
+    # A shared prior needs one model of the noise, so it takes the majority's: white or not.
     if problem.noise is None and blind and (learns or len(set(blind.values())) == 1):
         problem = assuming(problem, white=bool(np.mean(list(blind.values())) > 0.5))
     members = check_all_signs(members, listed, problem, progress)

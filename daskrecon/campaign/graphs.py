@@ -1,8 +1,8 @@
 """The graphs of a reconstruction: for each group of members, build its estimator and apply it.
 
-The steps are always those of `pipeline/estimator.py`. A few members are spread over the chunks of
-wavevectors. Many keep the workers busy as they are, so then each batch takes the steps within one task, and
-nothing moves between workers.
+The steps are always those of `pipeline/estimator.py`. The gain is built in chunks of wavevectors. If it is
+used more than once and fits in memory, each batch of members applies it in one task. Among many members,
+one with a gain of its own also builds it in that task, so that nothing moves between workers.
 """
 
 from collections.abc import Callable, Iterator
@@ -86,7 +86,7 @@ def estimator_of(checked: CheckedInputs, problem: Delayed, group: Group) -> AnyE
 def inversion_of(problem: Problem, method: type[Method], member: Member, source: Any) -> Inversion:
     """The method, set up for `member` and all that are like it."""
     data = member.read(source)
-    if not member.seen:
+    if not member.was_read:
         check_signs(problem, member, data)
     inversion = set_up(member.within(problem), method, data, member.sigma_for(data))
     if problem.prior is None and inversion.problem.prior is not None:
@@ -114,13 +114,15 @@ def _build(
             delayed(cell_of)(inversion, opaque(group.typical).read(source), group.typical.name)
         )
     gapped = any(member.gapped for member in group.members)
-    return Estimator.build(problem, method, inversion, chunks, gapped=gapped, shared=group.noise_class > 0)
+    return Estimator.build(
+        problem, method, inversion, chunks, gapped=gapped, other_sigmas=group.noise_class > 0
+    )
 
 
 def _applied(
     checked: CheckedInputs, estimator: AnyEstimator | Delayed, members: list[Member]
 ) -> Iterator[Job]:
-    """Batches fit a worker's memory with ease, and are enough to occupy all threads."""
+    """Jobs that apply the estimator to batches, which are small enough for memory and for all threads."""
     box, shape = checked.problem.box, checked.problem.window.shape
     size = (
         min(_BATCH_PIXELS // (box.ny * box.nx) + 1, _LARGEST_BATCH, len(members) // (2 * thread_count())) or 1

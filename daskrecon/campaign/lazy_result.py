@@ -53,7 +53,7 @@ def lazy_result(
 
 
 def _with_own_priors(checked: CheckedInputs) -> CheckedInputs:
-    """They are fitted at once, because the attribute `k_max` cannot wait for them."""
+    """Fit each member's own prior now, because the attribute `k_max` needs them."""
     problem = opaque(checked.problem)
     priors = stream((own_prior(checked, problem, member) for member in checked.listed), ordered=True)
     return replace(checked, listed=[replace(m, prior=p) for m, p in zip(checked.listed, priors, strict=True)])

@@ -37,7 +37,7 @@ class Member:
     noise: Callable[[], FullNoise] | None = None  # reads its own covariance
     models: Array | None = None  # as `Problem.models`, if it lies elsewhere than the first member
     prior: Prior | None = None  # its own, once that is fitted
-    seen: bool = False  # Whether its data have been read. Only then do the fields below hold.
+    was_read: bool = False  # Only then do the fields below hold.
     gapped: bool = False
     white: bool = True
     strength: float = 1.0  # the RMS of its data
@@ -62,7 +62,7 @@ class Member:
         if self.noise:
             with collect_notices(muted=True):
                 return replace(problem, noise=self.noise())
-        return assuming(problem, white=self.white) if problem.noise is None and self.seen else problem
+        return assuming(problem, white=self.white) if problem.noise is None and self.was_read else problem
 
 
 def describe_members(members: Members, box: Grid, noise: Noise | None, *, own_noise: bool) -> list[Member]:
@@ -136,7 +136,9 @@ def _look(
                     check_scale(member.noise(), member.sigma[None], labels, member.name)
                 sigma = member.sigma_for(data)
                 white = window is None or looks_white(data, sigma, (window.dy, window.dx))
-                member = replace(member, sigma=sigma, seen=True, gapped=has_gaps(data, sigma), white=white)
+                member = replace(
+                    member, sigma=sigma, was_read=True, gapped=has_gaps(data, sigma), white=white
+                )
                 found.append(replace(member, strength=_strength(data)))
             except InputError as error:
                 found.append(error)

@@ -30,7 +30,7 @@ class Group:
 
 
 def groups(checked: CheckedInputs) -> list[Group]:
-    """They are formed of all members, so that a resumed run gives the values of an unbroken one."""
+    """Group the members that share a gain. All take part, so a resumed run equals an unbroken one."""
     alike, listed = defaultdict[Any, list[Member]](list), [checked.listed[i] for i in checked.members.good]
     problem = checked.problem
     for member in listed:
@@ -50,13 +50,13 @@ def groups(checked: CheckedInputs) -> list[Group]:
 def _can_share(checked: CheckedInputs, member: Member) -> bool:
     problem, method = checked.problem, checked.method
     own_prior = problem.prior is None and method.needs_prior(problem, member.gapped)
-    own_inputs = not member.seen or member.noise or member.models is not None
+    own_inputs = not member.was_read or member.noise or member.models is not None
     follows_data = method.uses_data(problem) or problem.centre is not None
     return not (own_prior or own_inputs or follows_data) and fits_in_memory(problem, method)
 
 
 def _can_join_class(checked: CheckedInputs, member: Member) -> bool:
-    """Only a gain of least error changes so little with the noise."""
+    """Whether it may use a gain made for a similar sigma. Only `optimal` loses so little by that."""
     problem = checked.problem
     if (
         checked.settings.exact_gains
@@ -69,7 +69,7 @@ def _can_join_class(checked: CheckedInputs, member: Member) -> bool:
 
 
 def _classes(checked: CheckedInputs, exact: list[Group]) -> list[Group]:
-    """The allowance for wrong kernels follows the strength of the data, so then that must be alike too."""
+    """Merge groups of similar sigma. With `kernel_error`, their data must also be similarly strong."""
     problem, with_channels = checked.problem, defaultdict[bytes, list[Group]](list)
     assert problem.noise is not None
     assert problem.prior is not None

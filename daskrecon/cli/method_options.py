@@ -52,10 +52,8 @@ def add_method(
         help=f"in Mm, or a list such as 1,2.5,4{usual}",
     )
     add = parser.add_argument_group("parameters of the methods").add_argument
-    for option, owners in _options().items():
-        usual = "" if option.default is None else f" (default: {option.default:g})"
-        text = f"{', '.join(owners)}: {option.meaning}{usual}".replace("%", "%%")
-        add(f"--{option.name.replace('_', '-')}", type=float, metavar="X", help=text)
+    for name, meanings in _options().items():
+        add(f"--{name.replace('_', '-')}", type=float, metavar="X", help=meanings.replace("%", "%%"))
 
 
 def _methods() -> dict[str, Any]:
@@ -64,17 +62,18 @@ def _methods() -> dict[str, Any]:
     return METHODS
 
 
-def _options() -> dict[Any, list[str]]:
-    """Each option that a method declares, and the methods that have it."""
+def _options() -> dict[str, str]:
+    """The name of each option that a method declares, and what it means to the methods that have it."""
     owners: dict[Any, list[str]] = {}
     for name, method in _methods().items():
         for option in method.options:
             owners.setdefault(option, []).append(name)
-    return owners
+    meanings: dict[str, list[str]] = {}
+    for option, names in owners.items():
+        usual = "" if option.default is None else f" (default: {option.default:g})"
+        meanings.setdefault(option.name, []).append(f"{', '.join(names)}: {option.meaning}{usual}")
+    return {name: "; ".join(texts) for name, texts in meanings.items()}
 
 
 def method_arguments(args: argparse.Namespace) -> dict[str, Any]:
-    return {
-        name: getattr(args, name)
-        for name in ("method", "depths", "kernel_error", *INPUTS, *(o.name for o in _options()))
-    }
+    return {name: getattr(args, name) for name in ("method", "depths", "kernel_error", *INPUTS, *_options())}

@@ -6,5 +6,6 @@ wavevector, and arrays list their modes first. Lengths are in Mm and flows in m 
 downward and the z flow upward.
 
 Read `problem.py` first, then `forward.py` for A, `noise/` for N, `prior/` for C and `methods/` for G.
-`inversion.py` puts them together for one member, and `member.py` takes its data to a cube.
+`inversion.py` puts them together for one member, and `transforms.py` takes its data to wavevectors and its
+cube back.
 """

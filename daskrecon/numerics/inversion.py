@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrecon.numerics.arrays import Array, real_times
 from daskrecon.numerics.components import N_COMPONENTS
-from daskrecon.numerics.edges.fill import Filler, Share
+from daskrecon.numerics.edges.fill import Filler, Part
 from daskrecon.numerics.edges.trend import add_planes, fit_planes
 from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.methods.base import Fitted, Method
@@ -53,10 +53,11 @@ class Inversion:
         self.method = method(problem, _for_weighing(problem, self.noise, allowance), fitted)
         self.gain_is_given = mean_gain is not None
         if mean_gain is None:
-            mean_gain = self.method.gain(problem.forward.moments[:1] + 0j, Modes.origin(problem.box))[0]
+            mean_gain = self.gain(problem.forward.moments[:1] + 0j, Modes.origin(problem.box))[0]
         self.mean_gain, basis = mean_gain.real, problem.forward.basis
         self.profiles = self.method.profiles(problem.depths)  # (component, depth, profile)
-        self.seen = basis.analysis @ self.method.profiles(basis.depth)  # (component, rank, profile)
+        # (component, rank, profile): from the cube's profiles to the kernels' coefficients
+        self.to_coefficients = basis.analysis @ self.method.profiles(basis.depth)
         self._filler: Filler | None = None
         self._lock = Lock()
 
@@ -69,6 +70,16 @@ class Inversion:
     @property
     def nbytes(self) -> int:
         return self.problem.nbytes + (self._filler.inverse.nbytes if self._filler else 0)
+
+    def gain(self, transfer: Array, modes: Modes) -> Array:
+        """The method's gain. A faulty one is named here, before it becomes a wrong cube."""
+        gain, name = self.method.gain(transfer, modes), self.method.name
+        shape = len(modes), N_COMPONENTS * self.method.profile_count(self.problem), transfer.shape[1]
+        if gain.shape != shape:
+            raise ValueError(f"The gain of the method {name} has the shape {gain.shape}, and not {shape}.")
+        if not np.isfinite(gain).all():
+            raise ValueError(f"The gain of the method {name} is not finite.")
+        return gain
 
     def for_member(self, sigma: Array) -> "Inversion":
         """The inversion for a member that shares this one's gain, and whose maps have the noise `sigma`."""
@@ -84,19 +95,19 @@ class Inversion:
             self._filler = self._filler or filler_of(self.problem, self.sigma, self.allowance)
         return self._filler
 
-    def filler_share(self, which: slice) -> Share:
-        return Share.of(_data_covariance(self.problem, self.sigma, self.allowance), which)
+    def filler_part(self, which: slice) -> Part:
+        return Part.of(_data_covariance(self.problem, self.sigma, self.allowance), which)
 
-    def with_filler(self, *shares: Share) -> "Inversion":
+    def with_filler(self, *parts: Part) -> "Inversion":
         ready = copy(self)
-        ready._filler = Filler(self.problem.window.shape, *shares)
+        ready._filler = Filler(self.problem.window.shape, *parts)
         return ready
 
 
-def coefficients(seen: Array, flow: Array) -> Array:
-    """What the kernels see of a complex `flow` (..., component · profile, any), given `Inversion.seen`."""
+def coefficients(matrix: Array, flow: Array) -> Array:
+    """Apply `Inversion.to_coefficients` to a complex `flow` (..., component · profile, any)."""
     parts = flow.reshape(*flow.shape[:-2], N_COMPONENTS, -1, flow.shape[-1])
-    return real_times(seen.astype(flow.real.dtype), parts).reshape(*flow.shape[:-2], -1, flow.shape[-1])
+    return real_times(matrix.astype(flow.real.dtype), parts).reshape(*flow.shape[:-2], -1, flow.shape[-1])
 
 
 def set_up(problem: Problem, method: type[Method], data: Array, sigma: Array) -> Inversion:
@@ -159,7 +170,7 @@ def without_gaps(problem: Problem, filler: Filler, data: Array, sigma: Array) ->
 
 def filler_of(problem: Problem, sigma: Array, allowance: Spectrum) -> Filler:
     """What fills edges and gaps under the prior of `problem`, whatever its method."""
-    return Filler(problem.window.shape, Share.of(_data_covariance(problem, sigma, allowance)))
+    return Filler(problem.window.shape, Part.of(_data_covariance(problem, sigma, allowance)))
 
 
 def _data_covariance(problem: Problem, sigma: Array, allowance: Spectrum) -> DataCovariance:

@@ -41,7 +41,7 @@ def kernel_sums(modes: Modes, inversion: Inversion, transfer: Array, gain: Array
         for power in (basis.depth, basis.depth**2 + basis.thickness**2 / 12)
     ]
     weighted.append(own * modes.k[:, None].astype(real) ** 2)
-    absorbed = inversion.noise.root(modes).times_covariance(coefficients(inversion.seen, gain))
+    absorbed = inversion.noise.root(modes).times_covariance(coefficients(inversion.to_coefficients, gain))
     moments = np.array(
         [gram(own.reshape(N_COMPONENTS, size, -1), w.reshape(N_COMPONENTS, size, -1)) for w in weighted]
     )
@@ -139,7 +139,8 @@ def summarise(inversion: Inversion, sums: Sums) -> Record:
         "freedom": 1 - ratio(sums["fitted_noise"], total_noise),
         "total_noise": total_noise,
     }
-    record |= {option.name: np.array(getattr(method, option.name)) for option in method.reports}
+    values = {**method.problem.parameters, **vars(method)}
+    record |= {option.name: np.array(values[option.name]) for option in method.reports}
     if "error_variance" in sums:
         record["kernel_leverage"] = method.kernel_leverage()
         record["error"] = np.where(recovered[:, None], np.sqrt(np.abs(sums["error_variance"])), np.nan)

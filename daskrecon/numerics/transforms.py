@@ -91,7 +91,7 @@ def _trend(inversion: Inversion, planes: Array) -> tuple[Array, Array]:
     moments = inversion.problem.forward.moments
 
     def seen(flow: Array) -> Array:
-        return coefficients(inversion.seen, flow.T + 0j).real.T
+        return coefficients(inversion.to_coefficients, flow.T + 0j).real.T
 
     flow = planes @ inversion.mean_gain.T
     leak = np.einsum("dcs,ds->c", moments[1:], seen(flow[1:]))  # direction, channel, coefficient

@@ -42,7 +42,7 @@ from daskrecon.pipeline.wavevectors import (
     wavevectors,
 )
 
-_MODES_PER_SHARE, _MOST_SHARES = 3000, 8  # of the filler; each share brings tables of some tens of MB
+_MODES_PER_PART, _MOST_PARTS = 3000, 8  # of the filler; each part brings tables of some tens of MB
 
 
 def transfer_of(k: xr.Dataset, forward: Delayed, sizes: dict[str, int]) -> xr.DataArray:
@@ -82,7 +82,7 @@ class Estimator:
 
     matrices: xr.Dataset  # `transfer` and `gain`; and a `noise_sample`, if members' sigma differ from its own
     inversion: Any  # the `Inversion`
-    filling: Any  # the same with its filler, which the gain need not wait for
+    filling: Any  # the same with its solver for edges and gaps; the gain can start without that
     summary: Any  # the `Record` of `summary_of`
     k_max: float
     fits_in_memory: bool = True
@@ -97,24 +97,29 @@ class Estimator:
         chunks: dict[str, int] | None,
         *,
         gapped: bool,
-        shared: bool,
+        other_sigmas: bool,
         given: xr.Dataset | None = None,
     ) -> Self:
-        """For members that may be `gapped`, and whose sigma is not the inversion's if it is `shared`.
+        """Build the lazy A(k), G(k) and their summary.
 
-        Matrices that are `given` take the place of the method's own.
+        `gapped` says that some member lacks pixels, and `other_sigmas` that the gain also serves members
+        whose sigma is not the inversion's. Matrices that are `given` take the place of the method's own.
         """
         k_max, chunks = method.highest_k(problem), chunks_of(problem, method, chunks)
         k = wavevectors(problem.box, k_max, chunks)
-        make = partial(matrices_of, problem, method, k=k)
-        matrices = make(inversion) if given is None else given.chunk(dict.fromkeys(given.dims, -1) | chunks)
+        make, fits = partial(matrices_of, problem, method, k=k), fits_in_memory(problem, method)
         filling = _with_filler(problem, k_max, inversion) if gapped or not problem.periodic else inversion
-        # Dask would else leave the filler to the end, with all other threads idle.
-        summary = summary_of(problem, _after(inversion, filling), k, matrices)
-        if shared:
+        # The summary waits for the filler, or Dask would leave that to the end with all other threads idle.
+        # A large gain waits too, or its chunks would pile up meanwhile.
+        later = _after(inversion, filling)
+        if given is None:
+            matrices = make(inversion if fits else later)
+        else:
+            matrices = given.chunk(dict.fromkeys(given.dims, -1) | chunks)
+        summary = summary_of(problem, later, k, matrices)
+        if other_sigmas:
             size = {"channel": len(problem.channels)}
             matrices["noise_sample"] = at_each_k(_sample, k, inversion, sizes=size, dtype=method.dtype)
-        fits = fits_in_memory(problem, method)
         return cls(matrices, inversion, filling, summary, k_max, fits, None if fits or given else make)
 
     @property
@@ -122,7 +127,7 @@ class Estimator:
         return isinstance(self.inversion, Delayed)
 
     @property
-    def shared(self) -> bool:
+    def other_sigmas(self) -> bool:
         """Whether it serves members whose sigma is not its own."""
         return "noise_sample" in self.matrices
 
@@ -140,9 +145,9 @@ class Estimator:
         Each member gets a `Solved`.
         """
         spectra, prepared = self._transform(data)
-        estimator = self._once_there_are(spectra)
+        estimator = self._with_gain_made_after(spectra)
         flow, fitted = estimator._solve(spectra)
-        sigma = data["sigma"].values if self.shared else None
+        sigma = data["sigma"].values if self.other_sigmas else None
         summaries = (
             estimator._for_own_noise(sigma)
             if sigma is not None
@@ -151,8 +156,10 @@ class Estimator:
         return call(_finish, self.inversion, sigma, summaries, prepared, flow, fitted)
 
     def draw(self, data: xr.DataArray, index: int, draw: int) -> Any:
-        """A `Cube` that the `data` of one member cannot tell from its estimate; see `numerics/draws.py`."""
-        inversion = self.inversion.for_member(data["sigma"].values[0]) if self.shared else self.inversion
+        """The `Cube` of one random draw for the `data` of one member; see `numerics/draws.py`."""
+        inversion = (
+            self.inversion.for_member(data["sigma"].values[0]) if self.other_sigmas else self.inversion
+        )
         simulation = call(draws.simulate, inversion, index, draw)
         cube = self._cube(labelled(call(np.subtract, data, simulation.data), dict(data.sizes), float))
         return call(draws.complete, self.inversion, simulation, cube)
@@ -170,7 +177,7 @@ class Estimator:
             labelled(both[0], sizes, self.matrices["gain"].dtype), self.matrices["gain"]
         ), both[1]
 
-    def _once_there_are(self, spectra: xr.DataArray) -> Self:
+    def _with_gain_made_after(self, spectra: xr.DataArray) -> Self:
         """A gain too large to keep waits for the `spectra`.
 
         Each chunk of it is then dropped once it is used.
@@ -178,24 +185,25 @@ class Estimator:
         if self.remake is None:
             return self
         ready = [chunk.size for chunk in spectra.data.to_delayed(optimize_graph=False).ravel()]
-        return replace(self, matrices=self.matrices.assign(self.remake(_after(self.inversion, ready))))
+        inversion = _after(self.inversion, ready)
+        return replace(self, inversion=inversion, matrices=self.matrices.assign(self.remake(inversion)))
 
     def _solve(self, spectra: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
         """The flow ``x = G y``, and the data ``A x`` that it would give."""
-        flow, seen = product(self.matrices["gain"], spectra, over="channel"), self.inversion.seen
+        flow = product(self.matrices["gain"], spectra, over="channel")
         if self.lazy:
             chunks = (*flow.data.chunks[:2], self.matrices.sizes["coefficient"], flow.sizes["member"])
             values = da.map_blocks(
-                coefficients, seen, flow.data, chunks=chunks, meta=np.empty((0,) * 4, flow.dtype)
+                _coefficients, self.inversion, flow.data, chunks=chunks, meta=np.empty((0,) * 4, flow.dtype)
             )
         else:
-            values = coefficients(seen, flow.values)
+            values = _coefficients(self.inversion, flow.values)
         seen_flow = xr.DataArray(values, dims=(*K, "coefficient", "member"))
         return flow, product(self.matrices["transfer"], seen_flow, over="coefficient")
 
     def _cube(self, data: xr.DataArray) -> Any:
         spectra, prepared = self._transform(data)
-        flow = product(self._once_there_are(spectra).matrices["gain"], spectra, over="channel")
+        flow = product(self._with_gain_made_after(spectra).matrices["gain"], spectra, over="channel")
         return call(_first_cube, self.inversion, flow, prepared)
 
     def _for_own_noise(self, sigma: Array) -> Any:
@@ -208,9 +216,9 @@ class Estimator:
 
 
 def _with_filler(problem: Problem, k_max: float, inversion: Delayed) -> Delayed:
-    """`inversion`, ready to fill edges and gaps. What that needs at each wavevector is made in shares."""
-    count = int(np.clip(len(problem.box.modes(k_max)) // _MODES_PER_SHARE, 1, _MOST_SHARES))
-    return inversion.with_filler(*(inversion.filler_share(slice(i, None, count)) for i in range(count)))
+    """`inversion`, ready to fill edges and gaps. The matrices for that are made in parallel parts."""
+    count = int(np.clip(len(problem.box.modes(k_max)) // _MODES_PER_PART, 1, _MOST_PARTS))
+    return inversion.with_filler(*(inversion.filler_part(slice(i, None, count)) for i in range(count)))
 
 
 @delayed
@@ -223,7 +231,11 @@ def _transfer(modes: Modes, forward: Forward) -> Array:
 
 
 def _gain(modes: Modes, inversion: Inversion, transfer: Array) -> Array:
-    return inversion.method.gain(transfer, modes)
+    return inversion.gain(transfer, modes)
+
+
+def _coefficients(inversion: Inversion, flow: Array) -> Array:
+    return coefficients(inversion.to_coefficients, flow)
 
 
 def _sample(modes: Modes, inversion: Inversion) -> Array:

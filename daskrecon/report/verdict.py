@@ -12,7 +12,7 @@ from daskrecon.report import contents
 from daskrecon.report.selection import fwhm_at_depth, runs
 
 RELIABLE = (
-    "reliable: the kernels are known and reach the depth, and the error there is smaller than the flow found"
+    "reliable: the kernels are known and reach the depth, and the flow found there stands above its error bar"
 )
 _SAMPLE = 32  # members; the lines cost the same for any number of them
 _MOST_MODELS = 5

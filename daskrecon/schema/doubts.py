@@ -64,10 +64,13 @@ def _message(doubt: Doubt, doubts: Evidence, inversion: Inversion, record: Recor
                 f"{figures['factor']:.2g} times their sigma. Probably sigma is wrong, or {cause}."
             )
         case Doubt.poor_fit:
+            cause = "the noise or the prior is wrong" if learns else "the filter is too strong"
+            cause = "the gain was changed" if inversion.gain_is_given else cause
+            how = "" if learns or inversion.method.fits_exactly else "even a fifth of the power of "
             return (
-                f"The cube does not explain the {data} {_named(inversion, figures['channels'])}: reduced "
-                f"chi-square up to {figures['chi_square']:.3g}. Probably the kernels are not those of these "
-                f"{data}, or the {'noise or the prior is wrong' if learns else 'filter is too strong'}."
+                f"The cube does not explain {how}the {data} {_named(inversion, figures['channels'])}: their "
+                f"reduced chi-square reaches {figures['chi_square']:.3g}. Probably the kernels are not those "
+                f"of these {data}, or {cause}."
             )
         case Doubt.noise_amplified if not figures:
             return f"sigma is 0, but the {data} hold noise: give their RMS noise."

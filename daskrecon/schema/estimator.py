@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import astuple
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,7 @@ def estimator_dataset(
     attributes = {
         **stamp("estimator"),
         "settings": json.dumps(choices),
+        "sigma": json.dumps(inversion.sigma.tolist()),  # to notice if the variable is changed
         "window": json.dumps(astuple(problem.window)),
         "box": json.dumps(astuple(problem.box)),
         "kernel_tolerance": forward.tolerance,
@@ -97,13 +99,22 @@ def read_estimator(
     """The inversion, its matrices, settings and density, for the `maps` that have this `header`."""
     source = axes.source_of(data, "estimator")
     check_stamp(data, "estimator", source)
+    if "gain" in data and set(data["gain"].dims) != set(_DIMS["gain"]):
+        has, needs = (", ".join(map(str, dims)) for dims in (data["gain"].dims, _DIMS["gain"]))
+        raise InputError(source, f"its gain has the dimensions {has}, and not {needs}", _REBUILD)
     try:
         settings = Settings.of(**json.loads(data.attrs["settings"]))
         problem = _problem(data, settings, header)
         arrays = {name: data[name].transpose(*dims) for name, dims in _DIMS.items()}
         k = Modes(problem.box, *problem.box.plane(METHODS[settings.method].highest_k(problem)))
         whole = np.allclose(data["k_y"], k.k_y) and np.allclose(data["k_x"], k.k_x)
-        transfer, gain = arrays["transfer"].data, arrays["gain"].data.astype(METHODS[settings.method].dtype)
+        finite = xr.apply_ufunc(
+            partial(_finite, source),
+            arrays["gain"],
+            dask="parallelized",
+            output_dtypes=[arrays["gain"].dtype],
+        )
+        transfer, gain = arrays["transfer"].data, finite.data.astype(METHODS[settings.method].dtype)
         matrices = xr.Dataset(
             {
                 "transfer": (
@@ -123,21 +134,39 @@ def read_estimator(
         inversion = Inversion(
             problem, METHODS[settings.method], arrays["sigma"].values, allowance, fitted, mean_gain
         )
-        whole = whole and np.allclose(arrays["profiles"], inversion.profiles)
         whole = (
             whole
             and tuple(data["component"].values) == COMPONENTS
             and len(mean_gain) == N_COMPONENTS * inversion.profiles.shape[2]
+            and _only_gain_changed(data, matrices["transfer"], inversion)
         )
     except InputError:
         raise
     except (KeyError, ValueError, TypeError, IndexError) as error:
         raise InputError(source, f"it is not a whole estimator ({error})", _REBUILD) from error
     if not whole:
-        raise InputError(source, "it was cut or reordered, or its profiles were changed", _REBUILD)
+        raise InputError(source, "it was cut or reordered, or more than its gain was changed", _REBUILD)
     _check_maps(data, problem, header, maps)
     repeat_warnings(data)
     return inversion, matrices, settings, data["density"].variable.compute() if "density" in data else None
+
+
+def _finite(source: str, gain: Array) -> Array:
+    if not np.isfinite(gain).all():
+        raise InputError(source, "its gain is not finite", "To cut it off, use gain.where(condition, 0).")
+    return gain
+
+
+def _only_gain_changed(data: xr.Dataset, transfer: xr.DataArray, inversion: Inversion) -> bool:
+    """The transfer matrix is large, so it is compared with the kernels only at the longest wave along x."""
+    wave = Modes(inversion.problem.box, np.zeros(1, int), np.array([min(1, transfer.sizes["k_x"] - 1)]))
+    true = inversion.problem.forward.transfer(wave)[0]
+    stored = transfer.sel(k_y=0).isel(k_x=wave.waves_x[0]).values
+    return bool(
+        (wave.k[0] > inversion.method.k_max or np.abs(stored - true).max() <= 1e-4 * np.abs(true).max())
+        and np.allclose(data["profiles"].transpose(*_DIMS["profiles"]), inversion.profiles)
+        and np.allclose(data["sigma"], json.loads(data.attrs["sigma"]))
+    )
 
 
 def check_member(inversion: Inversion, sigma: Array, gapped: bool, name: str) -> None:

@@ -13,6 +13,7 @@ import xarray as xr
 
 import daskrecon
 from daskrecon.cli.main import COMMANDS, build_parser, main
+from daskrecon.numerics.methods import METHODS
 from workflows import readme_picture
 
 ROOT = Path(__file__).parents[2]
@@ -138,10 +139,18 @@ def test_getting_started_leads_from_fits_files_to_a_report_and_a_tested_model(tm
         ratio = tested.model_chi_square / tested.model_degrees_of_freedom
         assert ratio.values == pytest.approx([1.00, 1.21], abs=0.02)
 
-    for language, block in BLOCK.findall(read(DOCS / "code.md")):
-        if language == "python":
-            exec(block, names)
-    assert names["smooth"].noise.mean() < xr.load_dataset("flow.nc").noise.mean()
+    try:
+        for language, block in BLOCK.findall(read(DOCS / "code.md")):
+            if language == "python":
+                exec(block, names)
+        own = daskrecon.reconstruct(
+            "maps.nc", "demo/kernels.nc", noise="demo/noise.nc", method="weighted"
+        ).compute()
+    finally:
+        METHODS.pop("weighted", None)
+    usual = xr.load_dataset("flow.nc")
+    assert names["smooth"].noise.mean() < usual.noise.mean()
+    assert xr.corr(*(cube.velocity.sel(depth=1.0, component="x") for cube in (own, usual))) > 0.8
 
     readme_picture.main(["demo", "overview.png"])  # here, because it needs the demo's files
     assert plt.imread("overview.png").shape == plt.imread(DOCS / "images" / "overview.png").shape

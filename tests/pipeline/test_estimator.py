@@ -5,8 +5,9 @@ import pytest
 import xarray as xr
 
 import daskrecon
+from daskrecon.cli.main import build_parser
 from daskrecon.numerics.methods import METHODS
-from daskrecon.numerics.methods.base import Method
+from daskrecon.numerics.methods.base import Method, Option
 from tests import cases
 from tests.numerics.known_prior import known_prior, samples
 
@@ -101,9 +102,13 @@ def test_an_estimator_refuses_what_it_was_not_built_for(awkward, tmp_path):
         (estimator.isel(k_x=slice(4)), maps, "estimator"),
         (estimator.drop_vars("gain"), maps, "not a whole estimator"),
         (awkward.result, maps, "result file"),
+        (estimator.assign(transfer=2 * estimator.transfer), maps, "more than its gain"),
+        (estimator.assign(sigma=3 * estimator.sigma), maps, "more than its gain"),
+        (estimator.assign(gain=estimator.gain * estimator.depth), maps, "has the dimensions"),
+        (estimator.assign(gain=estimator.gain.where(estimator.k_x < 0.3)), maps, "not finite"),
     ]:
         with pytest.raises(daskrecon.InputError, match=fault):
-            daskrecon.apply_estimator(given, data)
+            daskrecon.apply_estimator(given, data).compute()
     with pytest.raises(daskrecon.InputError, match=r"\.zarr"):
         daskrecon.save(estimator, tmp_path / "estimator.nc")
 
@@ -123,6 +128,22 @@ def test_a_method_that_gives_its_error_has_it_in_the_result(awkward):
     finally:
         del METHODS["nothing"]
     np.testing.assert_allclose(result.error**2, 15 * 18, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("gain", "fault"), [(lambda a: a, "shape"), (lambda a: np.nan * a.swapaxes(1, 2), "finite")]
+)
+def test_a_faulty_method_is_named(awkward, monkeypatch, gain, fault):
+    monkeypatch.setattr(METHODS["lstsq"], "gain", lambda self, transfer, modes: gain(transfer))
+    with pytest.raises(ValueError, match=f"lstsq .* {fault}"):
+        awkward.solve(method="lstsq", depths=DEPTHS)
+
+
+def test_methods_may_share_the_name_of_an_option_but_not_their_own(monkeypatch):
+    with pytest.raises(TypeError, match="both have a method 'rls'"):
+        type("Copy", (Method,), {"name": "rls", "__module__": __name__})
+    monkeypatch.setattr(METHODS["lstsq"], "options", (Option("damping", "another weight"),))
+    assert build_parser().parse_args(["reconstruct", "m.nc", "-o", "f.nc", "--damping", "2"]).damping == 2
 
 
 def ensemble(maps, count=12, jitter=0.05):

@@ -40,7 +40,7 @@ def test_reproduce_paper(tmp_path):
 
 def test_scaling():
     table = table_of("scaling.py", "--members", 2, "--large")
-    assert 0.05 < float(table["2 of 64 × 64, one sigma"][-1]) < 2
+    assert 0.05 < float(table["2 of 64 × 64"][-1]) < 2
 
 
 def test_compare_methods(timed, tmp_path):

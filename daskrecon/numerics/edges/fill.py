@@ -33,14 +33,14 @@ class Convergence:
 
 
 @dataclass(frozen=True)
-class Share:
+class Part:
     """What some of the wavevectors add to a `Filler`. Shares can be made side by side."""
 
     inverse: InverseCovariance
     lags: dict[int, Array]
 
     @classmethod
-    def of(cls, covariance: DataCovariance, which: slice = slice(None)) -> "Share":
+    def of(cls, covariance: DataCovariance, which: slice = slice(None)) -> "Part":
         inverse = InverseCovariance(covariance, which)
         return cls(inverse, departure_lags(inverse, covariance.problem.window.shape))
 
@@ -52,11 +52,11 @@ class Share:
 class Filler:
     """All that filling needs besides the maps, for a `window` in the corner of the box."""
 
-    def __init__(self, window: tuple[int, int], *shares: Share) -> None:
-        self.window, self.inverse = window, InverseCovariance.joined(*(share.inverse for share in shares))
+    def __init__(self, window: tuple[int, int], *parts: Part) -> None:
+        self.window, self.inverse = window, InverseCovariance.joined(*(part.inverse for part in parts))
         self.strips = {
-            axis: Margin(self.inverse, axis, reduce(np.add, (share.lags[axis] for share in shares)))
-            for axis in shares[0].lags
+            axis: Margin(self.inverse, axis, reduce(np.add, (part.lags[axis] for part in parts)))
+            for axis in parts[0].lags
         }
 
     def __getstate__(self) -> dict[str, Any]:

@@ -109,7 +109,7 @@ def _group_starts(inverse: InverseCovariance, axis: int) -> list[int]:
 def departure_lags(inverse: InverseCovariance, window: tuple[int, int]) -> dict[int, Array]:
     """For each axis with a margin beyond `window`, the departure transformed across that strip.
 
-    It is (group, lag, map, map), and summed over each group's modes. Those of the shares of `inverse` add up.
+    It is (group, lag, map, map), and summed over each group's modes. Those of the parts of `inverse` add up.
     """
     widths, count = np.subtract(inverse.grid.shape, window), len(inverse.decorrelation)
     starts = {axis: _group_starts(inverse, axis) for axis in (0, 1) if widths[axis]}

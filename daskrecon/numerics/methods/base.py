@@ -20,7 +20,10 @@ Fitted = dict[str, Array]
 
 @dataclass(frozen=True)
 class Option:
-    """A number from 0 to `most`, as a keyword and a flag. Without a `default` the method finds one."""
+    """A number from 0 to `most`, as a keyword and a flag.
+
+    Its value is in `Problem.parameters`. If it has no `default`, it may be absent there.
+    """
 
     name: str
     meaning: str
@@ -38,19 +41,22 @@ class Method(ABC):
 
     name: ClassVar[str]
     options: ClassVar[tuple[Option, ...]] = ()
-    reports: ClassVar[tuple[Option, ...]] = ()  # attributes of its own that the result records
+    reports: ClassVar[tuple[Option, ...]] = ()  # options or attributes that the result records
     dtype: ClassVar[type] = np.complex128  # in which the gain is applied
     uses_prior: ClassVar[bool] = False  # It needs the covariance of the flow.
     uses_signal: ClassVar[bool] = False  # It needs the shape of the signal's spectrum.
     needs_noise: ClassVar[bool] = False  # sigma may not be 0.
     needs_maps: ClassVar[bool] = False  # Travel times will not do.
     deconvolves: ClassVar[bool] = True  # It undoes the kernels' shift and blur.
-    hides_rounding: ClassVar[bool] = False  # Noise bounds its gain, so single-precision kernels will do.
+    allows_single_precision: ClassVar[bool] = False  # of the kernels, since noise bounds its gain
     fits_exactly: ClassVar[bool] = False  # Any residual that is more than noise is a misfit.
 
     def __init_subclass__(cls) -> None:
-        if "name" in vars(cls):
-            METHODS[cls.name] = cls
+        if "name" not in vars(cls):
+            return
+        if (known := METHODS.get(cls.name, cls)).__module__ != cls.__module__:
+            raise TypeError(f"{known.__module__} and {cls.__module__} both have a method {cls.name!r}.")
+        METHODS[cls.name] = cls
 
     def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
         """`noise` is that by which the data are weighed, and `fitted` is what `fit` gave."""
@@ -105,7 +111,10 @@ class Method(ABC):
 
     @abstractmethod
     def gain(self, transfer: Array, modes: Modes) -> Array:
-        """G as (mode, component · profile, channel), from A as (mode, channel, component · rank)."""
+        """G as (mode, component · profile, channel), from A as (mode, channel, component · rank).
+
+        The rank counts the profiles in depth of `basis`. A dot joins two axes, of which the first is slower.
+        """
 
     def error_variance(self, resolution: Array, modes: Modes) -> Array | None:
         """What these modes add to the squared error (component, depth), given their `resolution` G A."""

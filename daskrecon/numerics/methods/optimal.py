@@ -34,7 +34,7 @@ class Optimal(Method):
     """
 
     name = "optimal"
-    uses_prior = hides_rounding = True
+    uses_prior = allows_single_precision = True
     dtype = np.complex64
 
     def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:

@@ -22,7 +22,7 @@ class DampedLeastSquares(Method):
 
     name = "rls"
     options = reports = (_DAMPING,)
-    needs_noise = hides_rounding = True
+    needs_noise = allows_single_precision = True
     dtype = np.complex64
 
     def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:

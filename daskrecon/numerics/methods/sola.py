@@ -34,7 +34,7 @@ class Sola(Method):
         ),
         Option("cross_talk_penalty", "weight of the other components against the target's own", 10.0),
     )
-    needs_noise = hides_rounding = True
+    needs_noise = allows_single_precision = True
     dtype = np.complex64
 
     def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:

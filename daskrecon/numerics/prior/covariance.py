@@ -20,8 +20,8 @@ from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.shapes import Shapes
 
-TRUST_IN_USUAL = 6.0  # as how many measurements the usual mixture of shapes counts in a fit
-_TRUST_IN_LEVEL = 8.0  # and as how many the level of the unseen flow counts in a draw
+TRUST_IN_USUAL = 6.0  # weight of the default mixture of shapes in a fit, in measurements
+_TRUST_IN_LEVEL = 8.0  # weight of the level of the unseen flow in a draw, in measurements
 _STEEPEST = 100.0  # largest ratio of power between neighbouring rings that is bridged geometrically
 
 

@@ -14,7 +14,8 @@ from daskrecon.numerics.prior.rings import RingSample, sample_rings
 from daskrecon.numerics.problem import Problem
 
 _DYNAMIC_RANGE = 1e-5  # of amplitudes within one mode's solve
-MOST_LEVERAGE = 10.0  # The errors of maps are those of their travel times, so not all differences have any.
+# Limits g in `_allowance`. Maps share the errors of their travel times, which partly cancel between them.
+MOST_LEVERAGE = 10.0
 TAPER_REDUNDANCY = (35 / 18) ** 2  # <w⁴> / <w²>² of the Hann window, for each axis
 
 
@@ -50,7 +51,7 @@ def survey(
     fill: Callable[[Array], Array] | None = None,
     turn: int = 0,
 ) -> Survey:
-    """Sample about `size` modes a ring from `data` (channel, y, x). `fill` closes gaps in earnest."""
+    """Sample about `size` modes a ring from `data` (channel, y, x). `fill` replaces the rough fill."""
     window, channels = problem.window, problem.channels
     assert problem.noise is not None
     spectra, planes = fluctuations(data, channels.groups, window, problem.periodic, fill)
@@ -64,7 +65,8 @@ def survey(
     ]
     redundancy = 1.0 if problem.periodic else TAPER_REDUNDANCY
     rings = sample_rings(spectra, window, noise, size, turn)
-    # Each travel time has an error of its own, and only a cell's many modes add it up alike.
+    # The n kernels of travel times err independently, so one combination of them gets ε/√n. Maps and cells
+    # keep the whole ε: an inversion correlates the errors, and a cell meets the same ones in all its modes.
     apart = 1 if channels.are_maps or problem.centre else len(channels)
     allowance = _allowance(rings, problem.kernel_error / np.sqrt(apart))
     found = Survey(rings, sigma, np.array(shear) * window.area, floor, allowance, redundancy)

@@ -168,14 +168,14 @@ def test_a_map_that_is_mostly_gaps_does_not_spoil_the_others(paper, periodic, si
     assert cases.distance(paper.solve(maps).velocity[0], paper.truth.velocity[0]) < 1.15 * whole
 
 
-def test_a_filler_made_in_shares_equals_one_made_whole(patch):
+def test_a_filler_made_in_parts_equals_one_made_whole(patch):
     case, _ = patch
     inversion = cases.inversion(case.maps, case.kernels, prior=case.prior)
     values = case.maps.velocity.values.reshape(-1, 55, 61)
-    shares = [inversion.filler_share(slice(first, None, 3)) for first in range(3)]
-    assert all(share.inverse.chunks for share in shares)
+    parts = [inversion.filler_part(slice(first, None, 3)) for first in range(3)]
+    assert all(part.inverse.chunks for part in parts)
     (joined, steps), (whole, same) = (
-        inversion.with_filler(*shares).filler()(values),
+        inversion.with_filler(*parts).filler()(values),
         inversion.filler()(values),
     )
     assert abs(steps.iterations - same.iterations) <= 1
