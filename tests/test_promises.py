@@ -5,10 +5,12 @@ import graphlib
 import inspect
 import json
 import re
+import shutil
 from pathlib import Path
 
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import daskrecon
 from daskrecon.cli.main import build_parser
@@ -82,6 +84,23 @@ def test_stored_travel_times_operators_and_covariances_still_work():
 def test_stored_times_still_give_their_own_kernels_and_noise(name):
     times, stored = (RELEASED / f"measured-1/{name}{end}.nc" for end in ("", "-result"))
     assert_repeats(stored, times, None, method="sola", wanted_noise=100)
+
+
+def test_a_stored_estimator_still_gives_its_cube(tmp_path):
+    shutil.unpack_archive(RELEASED / "figures-1/estimator.zarr.zip", tmp_path / "estimator.zarr")
+    new = daskrecon.apply_estimator(tmp_path / "estimator.zarr", RELEASED / "format-1/maps.nc").compute()
+    old = xr.load_dataset(RELEASED / "figures-1/estimator-result.nc")
+    assert set(old.variables) <= set(new.variables)
+    assert cases.distance(new.velocity, old.velocity) < 0.01
+
+
+def test_stored_spectra_and_lagged_cells_still_give_their_figures():
+    power, cells = (RELEASED / f"figures-1/{name}.nc" for name in ("power", "cells"))
+    axes = daskrecon.plots.flow_spectrum(power, ax=Figure().subplots())
+    assert axes.get_legend_handles_labels()[1] == ["1 Mm", "3 Mm"]
+    table = daskrecon.cell_table(cells)
+    assert table.lag.values.tolist() == [0, 1]
+    assert table.peak_outflow.values == pytest.approx([381.76, 275.96], abs=0.01)
 
 
 def test_imports_point_down():
