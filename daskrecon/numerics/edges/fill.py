@@ -34,7 +34,7 @@ class Convergence:
 
 @dataclass(frozen=True)
 class Part:
-    """What some of the wavevectors add to a `Filler`. Shares can be made side by side."""
+    """What some of the wavevectors add to a `Filler`. Parts can be made side by side."""
 
     inverse: InverseCovariance
     lags: dict[int, Array]
