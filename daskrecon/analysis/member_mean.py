@@ -8,6 +8,7 @@ import xarray as xr
 from daskrecon.analysis.cubes import by_member
 from daskrecon.errors import InputError
 from daskrecon.io.datasets import PathLike, open_dataset
+from daskrecon.numerics.resolution import stands_out
 from daskrecon.schema import axes
 from daskrecon.schema.stamp import check_stamp
 
@@ -64,14 +65,12 @@ def _of_result(data: xr.Dataset) -> xr.Dataset:
         (mean["velocity"].astype(float) ** 2).mean(["y", "x"]) ** 0.5,
     )
     mean["rms"].attrs = data["rms"].attrs
-    stands_out = mean["rms"] > np.sqrt(2) * mean["noise"]
     if "error" in data:
         error = (data["error"] ** 2).mean("member")
         common = (count * mean["rms"] ** 2 - power) / max(count - 1, 1) / (power - noise).clip(1e-30)
         common = common.clip(0, 1)
         blurred = (error - noise).clip(0) * (common + (1 - common) / count)
         mean["error"] = (blurred + noise / count) ** 0.5
-        stands_out = stands_out & (mean["error"] < mean["rms"])
         if "velocity_draws" in data:
             widening = mean["error"] / (error.clip(1e-30) / count) ** 0.5
             draws = mean["velocity_draws"]
@@ -79,7 +78,9 @@ def _of_result(data: xr.Dataset) -> xr.Dataset:
                 np.float32
             )
     # A member's flag also holds what is known of the kernels, so no depth is promoted beyond those.
-    mean["reliable"] = data["reliable"].any("member") & stands_out
+    mean["reliable"] = data["reliable"].any("member") & stands_out(
+        mean["rms"], mean["noise"], mean.get("error", 0)
+    )
     return mean
 
 

@@ -104,10 +104,11 @@ class Inversion:
         return ready
 
 
-def coefficients(matrix: Array, flow: Array) -> Array:
-    """Apply `Inversion.to_coefficients` to a complex `flow` (..., component · profile, any)."""
+def coefficients(inversion: Inversion, flow: Array) -> Array:
+    """The kernels' coefficients of a complex `flow` (..., component · profile, any)."""
     parts = flow.reshape(*flow.shape[:-2], N_COMPONENTS, -1, flow.shape[-1])
-    return real_times(matrix.astype(flow.real.dtype), parts).reshape(*flow.shape[:-2], -1, flow.shape[-1])
+    matrix = inversion.to_coefficients.astype(flow.real.dtype)
+    return real_times(matrix, parts).reshape(*flow.shape[:-2], -1, flow.shape[-1])
 
 
 def set_up(problem: Problem, method: type[Method], data: Array, sigma: Array) -> Inversion:

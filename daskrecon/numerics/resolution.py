@@ -3,6 +3,8 @@
 The kernels and the noise are those of Švanda & Kozoň, Eq. 16.
 """
 
+from typing import Any
+
 import numpy as np
 
 from daskrecon.numerics.arrays import (
@@ -41,7 +43,7 @@ def kernel_sums(modes: Modes, inversion: Inversion, transfer: Array, gain: Array
         for power in (basis.depth, basis.depth**2 + basis.thickness**2 / 12)
     ]
     weighted.append(own * modes.k[:, None].astype(real) ** 2)
-    absorbed = inversion.noise.root(modes).times_covariance(coefficients(inversion.to_coefficients, gain))
+    absorbed = inversion.noise.root(modes).times_covariance(coefficients(inversion, gain))
     moments = np.array(
         [gram(own.reshape(N_COMPONENTS, size, -1), w.reshape(N_COMPONENTS, size, -1)) for w in weighted]
     )
@@ -211,3 +213,8 @@ def full_kernel(resolution: Array, inversion: Inversion) -> Array:
     per_volume = (basis.analysis / basis.thickness / box.area).T.astype(np.float32)
     kernel = per_volume @ np.fft.fftshift(fields, axes=(1, 2)).reshape(N_COMPONENTS, basis.rank, -1)
     return kernel.reshape(N_COMPONENTS, -1, *box.shape)
+
+
+def stands_out(rms: Any, noise: Any, error: Any = 0) -> Any:
+    """Whether a cube with this `rms` is nearer to the true flow than zeros are. Arrays may be labelled."""
+    return (rms > np.sqrt(2) * noise) & (rms > error)

@@ -12,7 +12,7 @@ from daskrecon.numerics.edges.fill import Convergence
 from daskrecon.numerics.edges.trend import add_planes, fit_planes
 from daskrecon.numerics.grid import finest
 from daskrecon.numerics.inversion import Inversion, coefficients, has_gaps
-from daskrecon.numerics.resolution import Record
+from daskrecon.numerics.resolution import Record, stands_out
 
 _LEAST_FREEDOM = 1e-3
 
@@ -91,7 +91,7 @@ def _trend(inversion: Inversion, planes: Array) -> tuple[Array, Array]:
     moments = inversion.problem.forward.moments
 
     def seen(flow: Array) -> Array:
-        return coefficients(inversion.to_coefficients, flow.T + 0j).real.T
+        return coefficients(inversion, flow.T + 0j).real.T
 
     flow = planes @ inversion.mean_gain.T
     leak = np.einsum("dcs,ds->c", moments[1:], seen(flow[1:]))  # direction, channel, coefficient
@@ -125,12 +125,11 @@ def assess(inversion: Inversion, summary: Record, prepared: Prepared, cube: Cube
     misfit = np.where(noise.present, np.einsum("cyx,cyx->cy", residual, residual).sum(1, float) / pixels, 0)
     expected = noise.rms**2 * np.maximum(summary["freedom"], _LEAST_FREEDOM)
     rms = cube.rms()
-    stands_out = (rms > np.sqrt(2) * summary["noise"]) & (summary.get("error", 0) < rms)
     return {
         **summary,
         **prepared.record,
         "rms": rms,
-        "reliable": summary["reliable"] & stands_out,
+        "reliable": summary["reliable"] & stands_out(rms, summary["noise"], summary.get("error", 0)),
         "sigma": np.where(noise.present, inversion.sigma, np.nan),
         "chi_square": np.where(noise.present, ratio(misfit, expected), np.nan),
         "misfit": misfit,

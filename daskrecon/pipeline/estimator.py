@@ -194,10 +194,10 @@ class Estimator:
         if self.lazy:
             chunks = (*flow.data.chunks[:2], self.matrices.sizes["coefficient"], flow.sizes["member"])
             values = da.map_blocks(
-                _coefficients, self.inversion, flow.data, chunks=chunks, meta=np.empty((0,) * 4, flow.dtype)
+                coefficients, self.inversion, flow.data, chunks=chunks, meta=np.empty((0,) * 4, flow.dtype)
             )
         else:
-            values = _coefficients(self.inversion, flow.values)
+            values = coefficients(self.inversion, flow.values)
         seen_flow = xr.DataArray(values, dims=(*K, "coefficient", "member"))
         return flow, product(self.matrices["transfer"], seen_flow, over="coefficient")
 
@@ -232,10 +232,6 @@ def _transfer(modes: Modes, forward: Forward) -> Array:
 
 def _gain(modes: Modes, inversion: Inversion, transfer: Array) -> Array:
     return inversion.gain(transfer, modes)
-
-
-def _coefficients(inversion: Inversion, flow: Array) -> Array:
-    return coefficients(inversion.to_coefficients, flow)
 
 
 def _sample(modes: Modes, inversion: Inversion) -> Array:

@@ -77,7 +77,7 @@ def labels(values: Any) -> list[str]:
         return [str(text) for text in np.datetime_as_string(values, unit="s")]
     if values.dtype.kind == "f":
         return [f"{value:.9g}" for value in values.astype(str).astype(float)]
-    return [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.tolist()]
+    return [axes.label_text(v) for v in values.tolist()]
 
 
 def member_index(data: xr.Dataset, member: object) -> int:

@@ -40,9 +40,9 @@ def round_figures(
     upflow_depths = np.where(levels < depths.size - 1, _vertices(depths, upflows, levels), np.inf)
     flows, rises = _stands_out(outflows), _stands_out(upflows)
     return {
-        **_speed("peak_outflow", outflows, sign),
+        **_speed("peak_outflow", outflows, sign, flows),
         "peak_outflow_radius": _interval(_vertices(radii, outflows[draws, rows], columns), flows),
-        **_speed("peak_upflow", upflows, sign),
+        **_speed("peak_upflow", upflows, sign, rises),
         **_depth("peak_upflow_depth", upflow_depths, rises, depths[-1]),
         **_depth("reversal_depth", np.array(reversals), flows, depths[-1]),
         "peak_swirl": _interval(swirls[draws, rows, columns], flows),
@@ -54,12 +54,11 @@ def divergence_figures(divergences: Array, offsets: Array) -> dict[str, Array]:
     sign, draws = _sign(divergences), np.arange(len(divergences))
     fields = sign * divergences
     rows, columns = np.unravel_index(fields.reshape(len(draws), -1).argmax(axis=1), fields.shape[1:])
+    known = _stands_out(fields)
     return {
-        **_speed("peak_divergence", fields, sign),
-        "peak_divergence_x": _interval(_vertices(offsets, fields[draws, rows], columns), _stands_out(fields)),
-        "peak_divergence_y": _interval(
-            _vertices(offsets, fields[draws, :, columns], rows), _stands_out(fields)
-        ),
+        **_speed("peak_divergence", fields, sign, known),
+        "peak_divergence_x": _interval(_vertices(offsets, fields[draws, rows], columns), known),
+        "peak_divergence_y": _interval(_vertices(offsets, fields[draws, :, columns], rows), known),
     }
 
 
@@ -78,13 +77,13 @@ def _interval(values: Array, known: bool) -> Array:
     return np.quantile(values, QUANTILES) if known else np.full(len(QUANTILES), np.nan)
 
 
-def _speed(name: str, flows: Array, sign: float) -> dict[str, Array]:
-    """The peak of `flows` (draw, ...), or an upper limit on its size.
+def _speed(name: str, flows: Array, sign: float, known: bool) -> dict[str, Array]:
+    """The peak of `flows` (draw, ...), or if it is not `known`, an upper limit on its size.
 
     Draws are rougher than a broad, smooth cell, so their own peaks are too high for it. Their values where
     the mean peaks are too low for a narrow one. The interval takes both alike.
     """
-    flat, known = flows.reshape(len(flows), -1), _stands_out(flows)
+    flat = flows.reshape(len(flows), -1)
     both = np.concatenate([flat.max(axis=1), flat[:, flat.mean(axis=0).argmax()]])
     limit = np.nan if known else np.quantile(np.abs(flat).max(axis=1), _LIMIT)
     return {name: _interval(sign * both, known), f"{name}_limit": np.array(limit)}
