@@ -10,11 +10,11 @@ import dask.tokenize
 import numpy as np
 import xarray as xr
 
-from daskrecon.campaign.members import repeat_notices, version_of
+from daskrecon.campaign.members import repeat_notices
 from daskrecon.campaign.progress import Progress
 from daskrecon.errors import InputError, collect_notices
 from daskrecon.io.cubes import Cube, CubeInput, cube_name, inspect_cube
-from daskrecon.io.files import files_of
+from daskrecon.io.files import files_of, version_of
 from daskrecon.io.paths import expand
 from daskrecon.schema import axes
 from daskrecon.schema.joining import file_labels
@@ -39,10 +39,6 @@ class Cubes:
     def first(self) -> Cube:
         return self.good[min(self.good)]
 
-    @property
-    def paths(self) -> list[str]:
-        return [cube for cube in self.inputs if isinstance(cube, str)]
-
     def rejecting(self, faults: dict[int, InputError]) -> Self:
         """With more bad cubes. It raises the first fault, unless the run is to keep going and can."""
         faults = faults | self.faults
@@ -64,10 +60,8 @@ class Cubes:
         return dask.tokenize.tokenize(self.labels, versions)
 
 
-def find_cubes(
-    cubes: CubeInput | Sequence[CubeInput], options: dict[str, Any], keep_going: bool, progress: Progress
-) -> Cubes:
-    """Check the headers of `cubes`. An xarray object with a ``member`` dimension is several."""
+def list_cubes(cubes: CubeInput | Sequence[CubeInput]) -> tuple[list[Any], list[CubeInput]]:
+    """The label of each cube, and the cube. An xarray object with a ``member`` dimension is several."""
     inputs: list[CubeInput] = []
     labels: list[Any] = []
     for given in [cubes] if isinstance(cubes, axes.InMemory | str | os.PathLike) else cubes:
@@ -84,8 +78,13 @@ def find_cubes(
         raise InputError("measure", "there are no cubes", "Give at least one.")
     paths = [cube for cube in inputs if isinstance(cube, str)]
     labels = file_labels(paths) if len(paths) == len(inputs) else labels
-    labels = labels if len(set(labels)) == len(inputs) else list(range(len(inputs)))
+    return labels if len(set(labels)) == len(inputs) else list(range(len(inputs))), inputs
 
+
+def check_cubes(
+    labels: list[Any], inputs: list[CubeInput], options: dict[str, Any], keep_going: bool, progress: Progress
+) -> Cubes:
+    """Read the headers, and reject the cubes that are unreadable or unlike most."""
     good, faults, notices = {}, {}, []
     for index, cube in enumerate(inputs):
         try:

@@ -1,37 +1,61 @@
 """Measure travel times in any number of Doppler cubes, into one file, and lose nothing on the way."""
 
+import hashlib
 import json
 import tempfile
 from collections.abc import Sequence
-from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask import delayed
 
-from daskrecon.campaign import times_file
-from daskrecon.campaign.cubes import Cubes, find_cubes
+from daskrecon.campaign.cubes import Cubes, check_cubes, list_cubes
+from daskrecon.campaign.layout import Layout
 from daskrecon.campaign.progress import Progress, no_progress
-from daskrecon.campaign.workspace import Workspace, check_same_run, claim, partial_folder
-from daskrecon.cluster.execution import outcomes, single_threaded_blas
+from daskrecon.campaign.writer import Draft, Part, Piece, Writer
+from daskrecon.cluster.execution import single_threaded_blas
 from daskrecon.errors import InputError, collect_notices, notify
-from daskrecon.io.cubes import HALVES, CubeInput
-from daskrecon.io.datasets import PathLike, open_dataset, opened
+from daskrecon.io.cubes import HALVES, PLACE, CubeInput
+from daskrecon.io.datasets import PathLike, open_dataset
 from daskrecon.io.density import MODEL_S
-from daskrecon.io.journal import Journal
-from daskrecon.io.save import check_dataset_name, check_output
 from daskrecon.io.solar_model import read_solar_model
-from daskrecon.io.stores import Store, store_at
 from daskrecon.io.tiles import FAR_FROM_CENTRE, FORESHORTENED
 from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.waves.cube import band_cycles, padded_length
 from daskrecon.numerics.waves.measurement import Measurement
+from daskrecon.numerics.waves.modes import MILLIHERTZ
+from daskrecon.numerics.waves.tile_spectrum import DISTANCES, TileSpectrum, bin_centres
+from daskrecon.schema import axes
 from daskrecon.schema import measurement as described
+from daskrecon.schema.result import Spec
+from daskrecon.schema.stamp import stamp
 from daskrecon.waves.calibration import calibrated
 from daskrecon.waves.choices import Words, chosen_measurement
-from daskrecon.waves.one_cube import measuring
+from daskrecon.waves.one_cube import Measured, measuring
 
+_LARGE = {
+    "travel_time": Spec(("channel", "y", "x"), np.float32, axes.TRAVEL_TIME),
+    "power": Spec(
+        ("frequency", "k"), np.float32, {"units": "m2 s-2 Mm2 mHz-1", "long_name": "power of the waves"}
+    ),
+}
+_SMALL = {
+    "sigma": Spec(("channel",), np.float64, axes.TIME_SIGMA),
+    "planted_ratio": Spec(
+        ("channel",), np.float32, {"units": "1", "long_name": "response to a planted flow, over the kernel's"}
+    ),
+    "duty_cycle": Spec((), np.float32, {"units": "1", "long_name": "share of the frames that were used"}),
+}
 _UNTRACKED = 500.0  # m s⁻¹; differential rotation leaves a tracked tile under half of it
+_OFF_CENTRE = "the tile is {:.0f} degrees from the disc's centre. " + FORESHORTENED
+_DRIFTING = (
+    "the waves drift along x at about {:.0f} m/s, so the cube seems not to be tracked. "
+    "Such a flow is too fast for linear travel times, and smears all others: "
+    "track the tile at the local rotation rate."
+)
 
 
 def measure(
@@ -105,17 +129,20 @@ def measure(
 
     with single_threaded_blas(), collect_notices() as notices, tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "times.nc") if output is None else Path(output)
-        finished = resume and path.exists() and not partial_folder(path).exists()
-        found = find_cubes(cubes, {"cadence": cadence, "pixel": pixel, "half": half}, keep_going, progress)
-        check_dataset_name(path)
-        check_output(path, overwrite=overwrite or finished, inputs=[*found.paths, solar_model])
+        labels, inputs = list_cubes(cubes)
+        writer = Writer(path, [*inputs, solar_model], resume=resume, overwrite=overwrite, progress=progress)
+        options = {"cadence": cadence, "pixel": pixel, "half": half}
+        found = check_cubes(labels, inputs, options, keep_going, progress)
         measurement = chosen_measurement(found.first, read_solar_model(solar_model), filters, annuli, spacing)
         y, x = (_places(along, measurement, spacing) for along in (found.first.y, found.first.x))
-        skeleton = times_file.skeleton(found, measurement, y, x, half)
-        if not (finished and _is_done(path, skeleton, overwrite)):
-            with claim(path, resume=resume, overwrite=overwrite) as workspace:
-                _run(found, measurement, skeleton, workspace, notices, resume, progress)
-                workspace.publish(overwrite=overwrite)
+        layout = Layout(_skeleton(found, measurement, y, x, half), _LARGE, _SMALL)
+        if not writer.is_done(layout, found):
+            with writer.draft(layout, found, "cubes") as draft:
+                draft.open(layout, record=_record_dtype(measurement, layout))
+                graphs = ((index, measuring(found.good[index], measurement, y, x)) for index in draft.todo)
+                draft.fill((([index], delayed(_as_parts)(graph)) for index, graph in graphs), small=True)
+                progress("fitting the waves", 0, 1)
+                _calibrate_and_seal(draft, found, measurement, notices)
         return open_dataset(path) if output is not None else xr.load_dataset(path).drop_encoding()
 
 
@@ -125,101 +152,101 @@ def _places(along: Array, measurement: Measurement, spacing: float) -> Array:
     return spacing * np.arange(np.ceil(first / spacing), last // spacing + 1)
 
 
-def _identity(times: xr.Dataset) -> dict[str, Any]:
-    return {
-        name: value
-        for part in ("inputs", "settings")
-        for name, value in json.loads(times.attrs.get(part, "{}")).items()
-    }
-
-
-def _is_done(output: Path, skeleton: xr.Dataset, overwrite: bool) -> bool:
-    with opened(output) as before:
-        if not overwrite:
-            check_same_run(_identity(before), _identity(skeleton), output)
-        return _identity(before) == _identity(skeleton)
-
-
-def _run(
-    cubes: Cubes,
-    measurement: Measurement,
-    skeleton: xr.Dataset,
-    workspace: Workspace,
-    notices: list[str],
-    resume: bool,
-    progress: Progress,
-) -> None:
-    resuming = resume and workspace.has_results
-    identity = _identity(skeleton) | {"version of daskrecon": skeleton.attrs["daskrecon_version"]}
-    if resuming:
-        workspace.resume(identity)
-    else:
-        workspace.start()
-    with closing(store_at(workspace.draft, cubes.single)) as store:
-        journal = Journal(workspace.journal, times_file.record_dtype(measurement, skeleton))
-        if resuming:
-            times_file.forget_damaged(store, journal)
-        else:
-            times_file.lay_out(store, skeleton)
-            workspace.commit(identity)
-        cubes = _measure_all(cubes, measurement, skeleton, store, journal, progress)
-
-        progress("fitting the waves", 0, 1)
-        calibration = calibrated(
-            measurement, times_file.mean_spectrum(measurement, skeleton, journal), times_file.pixel(skeleton)
+def _skeleton(cubes: Cubes, measurement: Measurement, y: Array, x: Array, half: str | None) -> xr.Dataset:
+    """The coordinates and attributes, which are all known from the headers."""
+    first, listed = cubes.first, [cubes.good.get(index) for index in range(len(cubes))]
+    period = padded_length(measurement, first.cadence) * first.cadence
+    frequency = 1e3 * band_cycles(period) / period
+    coords = axes.coordinates(y=y, x=x, k=bin_centres(measurement.k)) | described.channel_coordinates(
+        measurement
+    )
+    coords["member"] = xr.Variable("member", cubes.labels, {"long_name": "member"})
+    coords["frequency"] = xr.Variable("frequency", frequency, {"units": "mHz", "long_name": "frequency"})
+    times = np.array([cube and cube.middle for cube in listed], "M8[ns]")
+    if not np.isnat(times).all():
+        coords["time"] = xr.Variable("member", times, {"long_name": "middle of the observation"})
+    if half:  # With these, `average` pairs the halves of a cube.
+        coords["half"] = xr.Variable(
+            "member", [half] * len(cubes), {"long_name": "half of the cube's frames"}
         )
-        ratios = times_file.write_records(store, skeleton, journal, calibration)
-        description = calibration.described(ratios)
-        _warn(cubes, journal)
-        failures = [str(cubes.faults.get(m, "")) for m in range(len(cubes))]
-        attributes = {described.NAME: described.to_text(description), "warnings": json.dumps(notices)}
-        store.seal(attributes, failures if cubes.keep_going and not cubes.single else None)
+        coords["cube"] = xr.Variable("member", cubes.labels, {"long_name": "Doppler cube"})
+    for name in PLACE:
+        values = np.array([cube.place.get(name, np.nan) if cube else np.nan for cube in listed])
+        if not np.isnan(values).all():
+            coords[name] = xr.Variable("member", values, {"units": "degree"})
+    settings = {
+        "filters": {name: vars(one) for name, one in measurement.filters.items()},
+        "annuli": [f"{annulus.filter}@{annulus.name}" for annulus in measurement.annuli],
+        "spacing": float(x[1] - x[0]),
+        "half": half,
+        "cadence": first.cadence,
+        "pixel": first.tile.dx,
+    }
+    sun = hashlib.sha256(repr(measurement.waves.sun).encode()).hexdigest()
+    attributes = {
+        **stamp("maps"),
+        "title": "Travel times from Doppler cubes",
+        "periodic": 0,
+        "settings": json.dumps(settings),
+        "inputs": json.dumps({"cubes": cubes.fingerprint(), "solar_model": f"sha256:{sun}"}),
+    }
+    return xr.Dataset(coords=coords, attrs=attributes)
 
 
-def _measure_all(
-    cubes: Cubes,
-    measurement: Measurement,
-    skeleton: xr.Dataset,
-    store: Store,
-    journal: Journal,
-    progress: Progress,
-) -> Cubes:
-    """Write every cube that the journal lacks, and return the cubes with the faults that came up."""
-    todo = {index: cube for index, cube in cubes.good.items() if index not in journal.entries}
-    y, x = skeleton["y"].values, skeleton["x"].values
-    progress("cubes", len(cubes) - len(todo), len(cubes))
-    with closing(
-        outcomes((index, measuring(cube, measurement, y, x)) for index, cube in todo.items())
-    ) as finished:
-        for index, result in finished:
-            try:
-                times_file.write_member(store, journal, index, result())
-            except InputError as fault:
-                cubes = cubes.rejecting({index: fault})
-            progress("cubes", len(journal.entries) + len(cubes.faults), len(cubes))
-    return cubes
+def _record_dtype(measurement: Measurement, layout: Layout) -> np.dtype[Any]:
+    """What the journal keeps of each cube, until the wave model is fitted to them all."""
+    shapes = {
+        "fine_power": layout.shape("sigma"),
+        "planted": layout.shape("sigma"),
+        "sums": (measurement.k.size, layout.skeleton.sizes["frequency"]),
+        "counts": measurement.k.shape,
+        "overlap": DISTANCES.shape,
+        "drift": (),
+        "duty_cycle": (),
+    }
+    return np.dtype([(name, "f4", shape) for name, shape in shapes.items()])
 
 
-def _warn(cubes: Cubes, journal: Journal) -> None:
-    def say(sizes: dict[int, float], limit: float, text: str) -> None:
-        if over := sorted(
-            (index for index, size in sizes.items() if abs(size) > limit), key=lambda i: -abs(sizes[i])
-        ):
-            others = f" The same holds for {len(over) - 1} more." * (len(over) > 1)
-            notify(f"{cubes.good[over[0]].source}: {text.format(sizes[over[0]])}{others}")
+def _as_parts(measured: Measured) -> list[Part]:
+    return [Part(partial(_pieces, measured), vars(measured) | vars(measured.spectrum))]
 
-    say(
-        {index: cube.place.get("angle_from_disc_centre", 0) for index, cube in cubes.good.items()},
-        FAR_FROM_CENTRE,
-        "the tile is {:.0f} degrees from the disc's centre. " + FORESHORTENED,
+
+def _pieces(measured: Measured) -> list[Piece]:
+    power = (measured.spectrum.binning() @ measured.spectrum.sums).T * MILLIHERTZ
+    return [("travel_time", (), measured.times), ("power", (), power.astype(np.float32))]
+
+
+def _calibrate_and_seal(draft: Draft, cubes: Cubes, measurement: Measurement, notices: list[str]) -> None:
+    """Fit the wave model to the cubes' mean spectrum, and write the variables that depend on it."""
+    times, count = draft.layout.skeleton, len(draft.journal.entries)
+    means: dict[str, Any] = dict.fromkeys(("sums", "counts", "overlap"), 0.0)
+    drifts = {}
+    for index, record in draft.records():
+        means = {name: total + record[name].astype(float) / count for name, total in means.items()}
+        drifts[index] = float(record["drift"])
+    spectrum = TileSpectrum(measurement.k, times["frequency"].values * MILLIHERTZ, **means)
+    pixel = axes.spacing(times["y"].values), axes.spacing(times["x"].values)
+    calibration = calibrated(measurement, spectrum, pixel)
+    ratios = [calibration.ratios(record["planted"]) for _, record in draft.records()]
+    description = calibration.described(np.array(ratios))
+
+    good = {index: cube for index, cube in cubes.good.items() if index not in draft.members.faults}
+    angles = {index: cube.place.get("angle_from_disc_centre", 0) for index, cube in good.items()}
+    _warn_of_largest(cubes, angles, FAR_FROM_CENTRE, _OFF_CENTRE)
+    _warn_of_largest(cubes, drifts, _UNTRACKED, _DRIFTING)
+    draft.seal(
+        notices,
+        {described.NAME: described.to_text(description)},
+        lambda record: {
+            "sigma": calibration.sigma(record["fine_power"]),
+            "planted_ratio": calibration.ratios(record["planted"]),
+            "duty_cycle": record["duty_cycle"],
+        },
     )
-    say(
-        {index: float(journal.record(index)["drift"]) for index in journal.entries},
-        _UNTRACKED,
-        "the waves drift along x at about {:.0f} m/s, so the cube seems not to be tracked. Such a "
-        "flow is too "
-        "fast for linear travel times, and smears all others: track the tile at the local rotation rate.",
-    )
-    if cubes.faults:
-        first = cubes.faults[min(cubes.faults)]
-        notify(f"{len(cubes.faults)} of {len(cubes)} cubes failed (see failure), first {first}")
+
+
+def _warn_of_largest(cubes: Cubes, sizes: dict[int, float], limit: float, message: str) -> None:
+    if over := [index for index, size in sizes.items() if abs(size) > limit]:
+        worst = max(over, key=lambda index: abs(sizes[index]))
+        others = f" The same holds for {len(over) - 1} more." * (len(over) > 1)
+        notify(f"{cubes.good[worst].source}: {message.format(sizes[worst])}{others}")

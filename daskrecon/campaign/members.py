@@ -20,6 +20,7 @@ from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.cluster.execution import stream
 from daskrecon.errors import NOTE, InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike, open_dataset, opened, reading
+from daskrecon.io.files import check_unchanged, version_of
 from daskrecon.io.netcdf4 import NETCDF_LOCK
 from daskrecon.io.paths import expand
 from daskrecon.numerics.grid import Grid
@@ -70,21 +71,6 @@ class FileMember:
                     _OPEN_FILES.popitem(last=False)[1].close()
             yield _OPEN_FILES[key]
             check_unchanged(self.path, self.version)
-
-
-def version_of(path: PathLike) -> tuple[int, int]:
-    """The size and the time of a file, which tell whether it has been replaced."""
-    status = Path(path).stat()
-    return status.st_size, status.st_mtime_ns
-
-
-def check_unchanged(path: PathLike, version: tuple[int, int]) -> None:
-    if not Path(path).exists():
-        raise InputError(path, "the file is gone, or a worker cannot see it", "Keep inputs on a shared disk.")
-    if version_of(path) != version:
-        raise InputError(
-            path, "it changed during the run", "Leave the inputs as they are until the run ends."
-        )
 
 
 def close_files() -> None:

@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.campaign.checks import Inputs
-from daskrecon.campaign.members import MapsInput, Members, version_of
+from daskrecon.campaign.members import MapsInput, Members
 from daskrecon.cluster.execution import stream
-from daskrecon.io.datasets import PathLike, file_digest, files_of
+from daskrecon.io.datasets import PathLike, file_digest
 from daskrecon.io.density import read_density
 from daskrecon.io.paths import expand
 from daskrecon.schema import axes
@@ -23,15 +23,27 @@ _FILES_LISTED = 100
 
 
 def digest(data: xr.Dataset | xr.DataArray | PathLike) -> str:
-    """SHA-256 of a file or of a dataset's values; Dask's token for values that are not computed yet."""
+    """SHA-256 of a file, or of a dataset's values and attributes; Dask's token for a lazy dataset."""
     if isinstance(data, str | os.PathLike):
         return file_digest(data)
     if dask.is_dask_collection(data):
         return f"dask:{dask.tokenize.tokenize(data)}"
-    total = hashlib.sha256()
-    for name, variable in sorted(
-        axes.as_dataset(data, "data", "input").variables.items(), key=lambda v: str(v[0])
-    ):
+    dataset = axes.as_dataset(data, "data", "input")
+    attributes = {str(name): (v.shape, _listed(v.attrs)) for name, v in dataset.variables.items()}
+    return _digest_of_values(dataset, repr((_listed(dataset.attrs), sorted(attributes.items()))))
+
+
+def _listed(attributes: dict[Any, Any]) -> list[tuple[str, str]]:
+    """In order, and in full: NumPy abbreviates a long array."""
+    return sorted(
+        (str(name), repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value))
+        for name, value in attributes.items()
+    )
+
+
+def _digest_of_values(data: xr.Dataset, preface: str = "") -> str:
+    total = hashlib.sha256(preface.encode())
+    for name, variable in sorted(data.variables.items(), key=lambda item: str(item[0])):
         values = variable.values if variable.dtype.kind in "biufc" else variable.values.astype("U")
         total.update(repr((name, variable.dims, variable.attrs.get("units"))).encode())
         total.update(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
@@ -44,14 +56,22 @@ def _file_digests(paths: list[str]) -> list[str]:
 
 def input_digests(maps: MapsInput, members: Members, inputs: Inputs) -> dict[str, str]:
     """The digest of each input, under the name of its part."""
-    given = inputs.given | ({} if inputs.density is None else {"density": read_density(inputs.density)})
-    if inputs.noise is not None and not isinstance(inputs.noise, axes.InMemory):
-        given["noise"] = expand(inputs.noise)
-    digests = {
-        role: _joined(_file_digests(data)) if isinstance(data, list) else digest(data)
-        for role, data in given.items()
-    }
+    digests = {role: _digest_of_input(role, data) for role, data in inputs.given.items()}
     return digests | maps_digests(maps, members)
+
+
+def _digest_of_input(role: str, data: Any) -> str:
+    if isinstance(data, axes.InMemory):
+        return digest(data)
+    if role == "density":  # It may be the built-in table, or one column of a large simulation's file.
+        return _digest_of_values(read_density(data))
+    return _joined(_file_digests(expand(data))) if role == "noise" else digest(data)
+
+
+def input_files(maps: list[str], inputs: Inputs) -> list[Any]:
+    """All inputs, with each file of the noise by itself."""
+    listed = inputs.noise is not None and not isinstance(inputs.noise, axes.InMemory)
+    return [*maps, *inputs.given.values(), *(expand(inputs.noise) if listed else [])]  # type: ignore[arg-type]
 
 
 def input_names(maps: MapsInput, inputs: Inputs) -> dict[str, Any]:
@@ -69,12 +89,6 @@ def _joined(digests: list[str]) -> str:
     """For several files, the SHA-256 of their digests, one to a line."""
     lines = "".join(f"{one}\n" for one in digests)
     return digests[0] if len(digests) == 1 else f"sha256:{hashlib.sha256(lines.encode()).hexdigest()}"
-
-
-def versions_of(maps: list[str], inputs: Inputs) -> dict[Path, tuple[int, int]]:
-    """The `version_of` every input file, and of every file in a store."""
-    names = [*maps, *(data for data in inputs.given.values() if isinstance(data, str | os.PathLike))]
-    return {file: version_of(file) for name in names if os.access(name, os.R_OK) for file in files_of(name)}
 
 
 def maps_digests(maps: MapsInput, members: Members) -> dict[str, str]:

@@ -77,7 +77,7 @@ def check_disk(layout: Layout, output: Path, members_left: int) -> None:
         raise InputError(
             output,
             f"the result needs {size_text(needed)} more, and its disk has {size_text(free)}",
-            "Free space, or ask for fewer `depths`.",
+            "Free space, or ask for fewer `depths`." if "depth" in layout.skeleton.dims else "Free space.",
         )
 
 

@@ -1,38 +1,42 @@
 """Reconstruct any number of members into one file, in bounded memory, and lose nothing on the way."""
 
-import hashlib
 import json
 from collections import defaultdict
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from dask import delayed
 
-from daskrecon import __version__
-from daskrecon.campaign import resources, writing
+from daskrecon.campaign import resources
 from daskrecon.campaign.checks import CheckedInputs, Input, Inputs, check_inputs
-from daskrecon.campaign.graphs import extras, graphs
-from daskrecon.campaign.layout import Layout, choices, layout_of
-from daskrecon.campaign.members import MapsInput, Members, check_unchanged, close_files, find_members
+from daskrecon.campaign.graphs import Extra, Key, extras, graphs
+from daskrecon.campaign.layout import Layout, layout_of
+from daskrecon.campaign.members import MapsInput, Members, close_files, find_members
 from daskrecon.campaign.progress import Progress, no_progress
-from daskrecon.campaign.provenance import input_digests, input_names, versions_of
+from daskrecon.campaign.provenance import input_digests, input_files, input_names
 from daskrecon.campaign.shared_prior import shared_prior
-from daskrecon.campaign.workspace import Workspace, check_same_run, claim, partial_folder
-from daskrecon.cluster.execution import keep, outcomes, single_threaded_blas
+from daskrecon.campaign.writer import Draft, Job, Part, Piece, Writer
+from daskrecon.cluster.execution import keep, single_threaded_blas
 from daskrecon.errors import InputError, collect_notices, notify
-from daskrecon.io.datasets import PathLike, files_of, open_dataset, opened
+from daskrecon.io.datasets import PathLike, open_dataset, opened
 from daskrecon.io.journal import Journal
 from daskrecon.io.paths import expand
 from daskrecon.io.save import check_dataset_name, check_output, is_zarr, save
-from daskrecon.io.stores import Store, store_at
+from daskrecon.numerics.cube import SLAB_BYTES, Cube, slab_depths
 from daskrecon.numerics.methods import METHODS
 from daskrecon.pipeline.sizes import fits_in_memory
+from daskrecon.pipeline.solved import Solved
 from daskrecon.schema import axes
 from daskrecon.schema.operator import operator_dataset
 from daskrecon.schema.prior import prior_dataset, standard_prior
 from daskrecon.schema.settings import Settings
+
+_CACHED_SLAB_BYTES = 2**22  # is still in the processor's cache when it is written
 
 
 def run_campaign(
@@ -85,13 +89,11 @@ def run_campaign(
     settings, output = Settings.of(**options), Path(output)
     inputs = Inputs(kernels, noise, spectra, density, prior, model)
     paths = [] if isinstance(maps, axes.InMemory) else expand(maps)
-    finished = check_paths(
-        paths, inputs, settings, output, save_prior, save_operator, resume=resume, overwrite=overwrite
-    )
+    writer = Writer(output, input_files(paths, inputs), resume=resume, overwrite=overwrite, progress=progress)
+    _check_paths(paths, inputs, settings, output, save_prior, save_operator, overwrite or writer.finished)
 
     try:
         with single_threaded_blas(), collect_notices() as notices, ThreadPoolExecutor(1) as idle_core:
-            versions = versions_of(paths, inputs)
             members = find_members(
                 paths or maps, need_sigma=noise is None, keep_going=keep_going, progress=progress
             )
@@ -99,17 +101,11 @@ def run_campaign(
             checked = check_inputs(members, inputs, settings, progress)
             resources.check_memory(checked)
             digests = hashing.result()
-            for file, version in versions.items():
-                check_unchanged(file, version)
-            if not (finished and is_done(output, checked, digests, overwrite)):
-                with claim(output, resume=resume, overwrite=overwrite) as workspace:
-                    checked = _run(
-                        checked, digests, input_names(maps, inputs), workspace, notices, resume, progress
-                    )
-                    # A file is checked whenever a member is read from it, but a store is many files.
-                    for file in (file for path in paths if Path(path).is_dir() for file in files_of(path)):
-                        check_unchanged(file, versions.get(file, (0, 0)))
-                    workspace.publish(overwrite=overwrite)
+            layout = layout_of(checked, digests)
+            if not writer.is_done(layout, checked.members):
+                with writer.draft(layout, checked.members) as draft:
+                    checked = with_prior(checked, progress, draft.kept_prior)
+                    _solve(checked, layout_of(checked, digests), draft, input_names(maps, inputs), notices)
             _save_extras(checked, save_prior, save_operator, overwrite)
     finally:
         close_files()
@@ -149,19 +145,16 @@ def check_first_file(maps: list[str], kernels: Input | None, **options: Any) -> 
         )
 
 
-def check_paths(
+def _check_paths(
     maps: list[str],
     inputs: Inputs,
     settings: Settings,
     output: Path | None,
     save_prior: PathLike | None,
     save_operator: PathLike | None,
-    *,
-    resume: bool,
     overwrite: bool,
-) -> bool:
-    """Refuse what cannot be written or reached. Return whether the run to `resume` has finished already."""
-    finished = bool(resume and output and output.exists() and not partial_folder(output).exists())
+) -> None:
+    """Refuse what the `Writer` does not: further outputs that cannot be written, and maps out of reach."""
     outputs = [path for path in (output, save_prior, save_operator) if path is not None]
     if settings.compress and output and not is_zarr(output):
         raise InputError(
@@ -176,139 +169,100 @@ def check_paths(
     for place, path in enumerate(outputs):
         if Path(path).resolve() in [Path(taken).resolve() for taken in outputs[:place]]:
             raise InputError(path, "two outputs have this name", "Give each a name of its own.")
-        check_dataset_name(path)
-        check_output(path, overwrite=overwrite or finished, inputs=[*maps, *inputs.given.values()])
+        if path is not output:
+            check_dataset_name(path)
+            check_output(path, overwrite=overwrite, inputs=input_files(maps, inputs))
     resources.check_workers_see(
         list(map(Path, maps[:1] + maps[-1:])), "Put the maps on a disk that all workers share."
     )
-    return finished
 
 
-def _identity(digests: dict[str, str], settings: dict[str, Any], labels: Any) -> dict[str, Any]:
-    """What must be the same for a run to go on. Finished members are known by position, hence the labels."""
-    listed = hashlib.sha256(json.dumps([str(label) for label in labels]).encode()).hexdigest()
-    return (
-        {role: one for role, one in digests.items() if ":" not in role} | settings | {"member labels": listed}
-    )
-
-
-def _identity_of(checked: CheckedInputs, digests: dict[str, str]) -> dict[str, Any]:
-    return _identity(
-        digests, choices(checked), [] if checked.members.single else checked.members.header["member"].values
-    )
-
-
-def resumable_identity(checked: CheckedInputs, digests: dict[str, str]) -> dict[str, Any]:
-    return {**_identity_of(checked, digests), "version of daskrecon": __version__}
-
-
-def is_done(output: Path, checked: CheckedInputs, digests: dict[str, str], overwrite: bool) -> bool:
-    """A job that is queued again after it finished has nothing to do."""
-    with opened(output) as result:
-        stored, settings = (json.loads(result.attrs.get(name, "{}")) for name in ("inputs", "settings"))
-        before = _identity(stored, settings, result["member"].values if "member" in result.dims else [])
-    if not overwrite:
-        check_same_run(before, _identity_of(checked, digests), output)
-    return before == _identity_of(checked, digests)
-
-
-def _run(
+def rehearse(
     checked: CheckedInputs,
-    digests: dict[str, str],
-    files: dict[str, Any],
-    workspace: Workspace,
-    notices: list[str],
+    inputs: Inputs,
+    output: Path | None,
+    save_prior: PathLike | None,
+    save_operator: PathLike | None,
+    *,
     resume: bool,
-    progress: Progress,
-) -> CheckedInputs:
-    """Fill the workspace's draft, and return the inputs with their prior."""
-    identity = resumable_identity(checked, digests)
-    resuming = resume and workspace.has_results
-    if resuming:
-        workspace.resume(identity)
-        if workspace.prior.exists():
-            with opened(workspace.prior) as saved:
-                checked = checked.with_prior(standard_prior(saved, checked.problem.forward.basis.depth))
-    else:
-        resources.check_disk(layout_of(checked, digests), workspace.output, len(checked.members))
-        if checked.needs_shared_prior:
-            progress("fitting the prior", 0, 1)
-            checked = checked.with_prior(shared_prior(checked))
-            resources.check_memory(checked)
-        workspace.start()
-        if checked.problem.prior:
-            save(prior_dataset(checked.problem.prior), workspace.prior)
+    overwrite: bool,
+) -> None:
+    """Refuse the outputs that `run_campaign` would refuse, and write nothing."""
+    paths = checked.members.paths
+    writer = output and Writer(output, input_files(paths, inputs), resume=resume, overwrite=overwrite)
+    overwrite = overwrite or bool(writer and writer.finished)
+    _check_paths(paths, inputs, checked.settings, output, save_prior, save_operator, overwrite)
+    if writer:
+        digests = input_digests(paths, checked.members, inputs) if writer.follows_a_run else {}
+        writer.rehearse(layout_of(checked, digests), checked.members)
 
-    layout, store = layout_of(checked, digests), store_at(workspace.draft, checked.members.single)
-    with closing(store):
-        journal = Journal(workspace.journal, writing.record_dtype(layout))
-        if resuming:
-            _verify(store, layout, journal, progress)
-            resources.check_disk(layout, workspace.output, len(checked.members) - len(journal.entries))
-        else:
-            writing.lay_out(store, layout)
-            workspace.commit(identity)
-        if is_zarr(workspace.output):
-            resources.check_workers_see(
-                [workspace.draft / ".zgroup"],
-                "Write Zarr to a shared disk, or write NetCDF.",
-                workspace.output,
-            )
-        members = _solve_all(checked, layout, store, journal, progress)
-        writing.write_records(store, layout, journal)
-        _report(members, journal)
-        failures = [str(members.faults.get(m, "")) for m in range(len(members))]
-        attributes: dict[str, Any] = {"warnings": json.dumps(notices), "files": json.dumps(files)}
-        if "k_max" in layout.small:
-            attributes["k_max"] = min(float(journal.record(m)["k_max"]) for m in journal.entries)
-        store.seal(attributes, failures if members.keep_going and not members.single else None)
+
+def with_prior(checked: CheckedInputs, progress: Progress, kept: Path | None = None) -> CheckedInputs:
+    """The inputs with the prior that an interrupted run has `kept`, or else with one that is fitted."""
+    if kept:
+        with opened(kept) as saved:
+            checked = checked.with_prior(standard_prior(saved, checked.problem.forward.basis.depth))
+    elif checked.needs_shared_prior:
+        progress("fitting the prior", 0, 1)
+        checked = checked.with_prior(shared_prior(checked))
+    resources.check_memory(checked)
     return checked
 
 
-def _verify(store: Store, layout: Layout, journal: Journal, progress: Progress) -> None:
-    """After a crash of the machine the journal may be ahead of the data, so read the data back."""
-    listed = list(journal.entries)
-    for done, member in enumerate(listed, 1):
-        try:
-            intact = writing.stored_checksum(store, layout, member) == journal.entries[member].checksum
-        except (ValueError, RuntimeError):  # a chunk that was cut short
-            intact = False
-        if not intact:
-            del journal.entries[member]
-        progress("checking finished members", done, len(listed))
+def _solve(
+    checked: CheckedInputs, layout: Layout, draft: Draft, files: dict[str, Any], notices: list[str]
+) -> None:
+    """Write every member that the draft lacks, and seal it."""
+    problem = checked.problem
+    chunks = dict.fromkeys(("draw", "model", "component", "target_depth", "channel"), 1)
+    chunks["depth"] = slab_depths(problem.depths.size, layout.shape("velocity")[2:])
+    draft.open(layout, chunks=chunks, prior=prior_dataset(problem.prior) if problem.prior else None)
+    draft.fill(
+        _jobs(checked, draft),
+        parts=1 + len(extras(checked)),
+        heavy=not fits_in_memory(problem, checked.method),
+    )
+    _report_doubts(checked.members, draft.journal)
+    attributes: dict[str, Any] = {"files": json.dumps(files)}
+    if "k_max" in layout.small:
+        attributes["k_max"] = min(float(record["k_max"]) for _, record in draft.records())
+    draft.seal(notices, attributes)
 
 
-def _solve_all(
-    checked: CheckedInputs, layout: Layout, store: Store, journal: Journal, progress: Progress
-) -> Members:
-    """Write every member that the journal lacks, and return the members with the faults that came up."""
-    members, shapes = checked.members, {name: layout.shape(name) for name in layout.large}
-    todo = [index for index in members.good if index not in journal.entries]
-    pending: dict[int, writing.Written] = {}
-    progress("members", len(members) - len(todo), len(members))
-    jobs = writing.delivering(graphs(checked, todo, hold=keep), members, store, shapes)
-    with closing(outcomes(jobs, heavy=not fits_in_memory(checked.problem, checked.method))) as finished:
-        for keys, result in finished:
-            try:
-                parts = list(result())
-            except InputError as fault:
-                members = members.rejecting({index: fault for index, _ in keys})
-                continue
-            del result
-            for index, extra in keys:
-                written = parts.pop(0)
-                if not isinstance(written, writing.Written):
-                    written = writing.write_part(store, index, extra, written, shapes)
-                pending[index] = pending[index] + written if index in pending else written
-                if pending[index].parts > len(extras(checked)):
-                    store.flush()
-                    whole = pending.pop(index)
-                    journal.append(index, whole.checksum, whole.doubts, whole.record)
-                    progress("members", len(journal.entries) + len(members.faults), len(members))
-    return members
+def _jobs(checked: CheckedInputs, draft: Draft) -> Iterator[Job]:
+    members, shapes = checked.members, {name: draft.layout.shape(name) for name in draft.layout.large}
+    pieces = partial(_pieces, shapes, SLAB_BYTES if is_zarr(draft.store.path) else _CACHED_SLAB_BYTES)
+    for keys, graph in graphs(checked, draft.todo, hold=keep):
+        masked = members.mask is not None
+        masks = [members.load_mask(index) if masked and extra is None else None for index, extra in keys]
+        yield [index for index, _ in keys], delayed(partial(_as_parts, pieces, keys))(graph, masks)
 
 
-def _report(members: Members, journal: Journal) -> None:
+def _as_parts(
+    pieces: Callable[..., Iterator[Piece]], keys: list[Key], results: list[Solved | Cube], masks: list[Any]
+) -> list[Part]:
+    parts = []
+    for (_, extra), result, mask in zip(keys, results, masks, strict=True):
+        part = Part(partial(pieces, extra, result))
+        if isinstance(result, Solved):
+            doubts = {int(flag): text for flag, text in result.doubts.items()}
+            part = replace(part, record=result.record | {"mask": mask}, doubts=doubts)
+        parts.append(part)
+    return parts
+
+
+def _pieces(
+    shapes: dict[str, tuple[int, ...]], slab_bytes: int, extra: Extra | None, result: Solved | Cube
+) -> Iterator[Piece]:
+    """A member's large variables, which have these `shapes`, or else one of its further cubes."""
+    name, lead = ("velocity", ()) if extra is None else (extra[0], (extra[1],))
+    for component, depths, slab in (result.cube if isinstance(result, Solved) else result).slabs(slab_bytes):
+        yield name, (*lead, component, depths), slab
+    for name, values in result.arrays.items() if isinstance(result, Solved) else ():
+        yield from ((name, (index,), piece) for index, piece in enumerate(values.reshape(shapes[name])))
+
+
+def _report_doubts(members: Members, journal: Journal) -> None:
     """Say each kind of doubt once, in the words of the first member that has it."""
     kinds: dict[int, list[int]] = defaultdict(list)
     for index, entry in sorted(journal.entries.items()):
@@ -318,8 +272,3 @@ def _report(members: Members, journal: Journal) -> None:
         more = f" (the variable doubts shows {len(others)} more members with this fault)" if others else ""
         who = f"{members.names[first]}{more}: "
         notify(("" if members.single else who) + journal.entries[first].doubts[flag])
-    if members.faults:
-        notify(
-            f"{len(members.faults)} of {len(members)} members failed (see failure), first "
-            f"{members.faults[min(members.faults)]}"
-        )

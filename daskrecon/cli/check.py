@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Iterable
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 from daskrecon.cli import options, reconstruct
@@ -16,10 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, console: Console) -> None:
-    from daskrecon.campaign import dry_run
     from daskrecon.campaign.checks import Inputs, check_inputs
     from daskrecon.campaign.members import close_files, find_members
-    from daskrecon.campaign.run import check_paths
+    from daskrecon.campaign.resources import check_memory
+    from daskrecon.campaign.run import rehearse, with_prior
     from daskrecon.cluster.execution import single_threaded_blas
     from daskrecon.cluster.settings import read_cluster_file
     from daskrecon.io.paths import expand
@@ -55,13 +55,11 @@ def run(args: argparse.Namespace, console: Console) -> None:
             checked = check_inputs(members, inputs, settings, console.progress)
             for heading, lines in findings.of_inputs(checked, inputs).items():
                 tell(heading, lines)
-            checked = dry_run.with_prior(checked, console.progress, keep_going=args.keep_going)
+            replace(checked.members, keep_going=args.keep_going).rejecting({})
+            check_memory(checked)
+            checked = with_prior(checked, console.progress)  # Its fit finds a sigma of 0 that is false.
             tell("Run", [*findings.of_run(checked, inputs), *(n for n in notices if n.startswith(NOTE))])
-            finished = check_paths(
-                paths, inputs, settings, output, args.save_prior, args.save_operator, **manner
-            )
-            if output:
-                dry_run.check_room(checked, inputs, output, finished=finished, **manner)
+            rehearse(checked, inputs, output, args.save_prior, args.save_operator, **manner)
             if page:
                 warnings = [console.in_flags(notice) for notice in notices if not notice.startswith(NOTE)]
                 write_inputs_page(checked, found, warnings, page, overwrite=args.overwrite)

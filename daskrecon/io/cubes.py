@@ -13,7 +13,7 @@ import xarray as xr
 
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike, opened
-from daskrecon.io.files import first_bytes, reading
+from daskrecon.io.files import Version, check_unchanged, first_bytes, reading, version_of
 from daskrecon.io.fits import read_fits
 from daskrecon.io.fits_coordinates import World
 from daskrecon.io.groups import engine_for
@@ -87,13 +87,28 @@ def inspect_cube(
         array = _doppler(axes.as_dataset(cube, "velocity", name), name)
         return _described(array, partial(_in_array, array.variable), name, cadence, pixel, half)
     path = str(Path(cube).absolute())
+    with reading(name):
+        version = version_of(path) if Path(path).exists() else None
+    reader: Reader
     if engine_for(cube):
         with opened(cube) as raw:
-            return _described(_doppler(raw, name), partial(_in_file, path), name, cadence, pixel, half)
+            reader = partial(_while_unchanged, path, version, partial(_in_file, path))
+            return _described(_doppler(raw, name), reader, name, cadence, pixel, half)
     if not first_bytes(cube, 6).startswith(b"SIMPLE"):
         raise InputError(name, "it is not a FITS, NetCDF or Zarr file", "Save the cube as one of those.")
     with reading(name):
-        return _described(*_from_fits(path, name, cadence), name, cadence, pixel, half)
+        array, reader = _from_fits(path, name, cadence)
+        return _described(array, partial(_while_unchanged, path, version, reader), name, cadence, pixel, half)
+
+
+@contextmanager
+def _while_unchanged(
+    path: str, version: Version | None, reader: Reader
+) -> Iterator[Callable[[slice], Array]]:
+    check_unchanged(path, version)
+    with reader() as read:
+        yield read
+    check_unchanged(path, version)
 
 
 def _doppler(raw: xr.Dataset, source: str) -> xr.DataArray:

@@ -7,7 +7,7 @@ import os
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -15,6 +15,7 @@ from typing import IO, Any
 from daskrecon.errors import InputError
 
 PathLike = str | os.PathLike[str]
+Version = tuple[int, int]
 
 ZIP = b"PK\x03\x04"
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
@@ -60,6 +61,34 @@ def files_of(path: PathLike) -> list[Path]:
     """The file itself, or every file of a Zarr store."""
     path = Path(path)
     return sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]
+
+
+def version_of(path: PathLike) -> Version:
+    """The size and the time of a file, which tell whether it has been replaced."""
+    status = Path(path).stat()
+    return status.st_size, status.st_mtime_ns
+
+
+def check_unchanged(path: PathLike, version: Version | None) -> None:
+    if not Path(path).exists():
+        raise InputError(path, "the file is gone, or a worker cannot see it", "Keep inputs on a shared disk.")
+    if version_of(path) != version:
+        raise InputError(
+            path, "it changed during the run", "Leave the inputs as they are until the run ends."
+        )
+
+
+def versions_of(inputs: Iterable[object]) -> dict[Path, dict[Path, Version]]:
+    """For each of the `inputs` that is a readable path, the version of the file or of the store's files."""
+    paths = (Path(one) for one in inputs if isinstance(one, str | os.PathLike) and os.access(one, os.R_OK))
+    return {path: {file: version_of(file) for file in files_of(path)} for path in paths}
+
+
+def check_versions(versions: dict[Path, dict[Path, Version]]) -> None:
+    """Refuse inputs in which a file has been changed, added or removed."""
+    for path, files in versions.items():
+        for file in sorted({*files, *files_of(path)}):
+            check_unchanged(file, files.get(file))
 
 
 def _entries(archive: zipfile.ZipFile) -> list[str]:

@@ -214,3 +214,22 @@ def test_times_that_lost_their_description_or_differ_in_it_are_refused(quiet, qu
     daskrecon.measure(quiet, tmp_path / "b.nc", filters=["f/0.1@7,12", "p1@9,15"]).close()
     with pytest.raises(InputError, match="measured in another way"):
         daskrecon.reconstruct([tmp_path / "a.nc", tmp_path / "b.nc"])
+
+
+@pytest.mark.parametrize("name", ["cube.fits", "cube.nc", "cube.zarr"])
+def test_a_cube_that_is_rewritten_after_its_header_was_read_is_refused(quiet, tmp_path, name):
+    def write(cube):
+        if name.endswith("fits"):
+            (tmp_path / name).unlink(missing_ok=True)
+            write_fits(cube, tmp_path / name)
+        else:
+            daskrecon.save(cube, tmp_path / name, overwrite=True)
+
+    def rewrite(stage, done, total):
+        if (stage, done) == ("cubes", 0):
+            write(-quiet)
+
+    write(quiet)
+    with pytest.raises(InputError, match="changed during the run"):
+        daskrecon.measure(tmp_path / name, tmp_path / "times.nc", progress=rewrite, **ONE)
+    assert [path.name for path in tmp_path.iterdir()] == [name]
