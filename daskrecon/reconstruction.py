@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from daskrecon.campaign.checks import CheckedInputs, Input, Inputs, with_members_read
 from daskrecon.campaign.graphs import inversion_of
-from daskrecon.campaign.inspection import group_of
+from daskrecon.campaign.inspection import group_of, refuse_cell
 from daskrecon.campaign.layout import choices
 from daskrecon.campaign.lazy_result import lazy_result
 from daskrecon.campaign.loading import describe_members
@@ -84,7 +84,8 @@ def reconstruct(
         `model_velocity`, and gives its misfit to the data, in `model_chi_square`.
     axisymmetric
         Whether the data hold one cell at x = y = 0, such as an average supergranule. Then `error` varies with
-        radius, and the result has the cell's profiles in radius and depth, and its peak flows.
+        radius, and the result has the cell's profiles in radius and depth, its peak flows, and the data's
+        means over circles. The cell fits priors of its own, and takes only the shapes of a given `prior`.
     azimuthal_orders
         As `axisymmetric`, for a cell that need not be round: the highest order m, up to 6, of its variation
         as cos mφ and sin mφ. The result also has the strength and the place of its peak divergence.
@@ -189,6 +190,7 @@ def build_estimator(
     """
     with collect_notices() as notices:
         checked = check_and_fit(maps, Inputs(kernels, noise, spectra, density, prior), Settings.of(**options))
+    refuse_cell(checked)
     typical = group_of(checked, member, or_median=True).typical
     source = opaque(checked.members.sources[typical.index]).compute()
     inversion = inversion_of(checked.problem, checked.method, typical, source)

@@ -1,10 +1,10 @@
-"""How often the 68% intervals of a cell's figures hold the truth, and what one cell costs.
+"""How often the 68% intervals of a cell's figures, and the error bars of its flow, hold the truth.
 
     python workflows/cell_intervals.py
-    python workflows/cell_intervals.py --families plateau --kind times --cells 100
+    python workflows/cell_intervals.py --families wedge --kind times --cells 100
 
 Each trial observes another simulated cell through the made-up instrument, with another realisation of its
-noise. The cells come from five families. The last, "plateau", took no part in choosing any constant.
+noise. The cells come from eight families. The last, "wedge", took no part in choosing any constant.
 """
 
 import argparse
@@ -13,10 +13,12 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import RegularGridInterpolator
 from scipy.special import j1
 
 import daskrecon
@@ -31,7 +33,8 @@ NAMES = (
     "peak_swirl",
 )
 DRIFTED = ("peak_divergence", "peak_divergence_x", "peak_divergence_y")
-DEPTH, RADIUS = np.linspace(-0.4, 14, 2881), np.linspace(0, 130, 2601)  # Mm
+DEPTH, RADIUS = np.linspace(-0.4, 14, 721), np.linspace(0, 70, 701)  # Mm
+SCORED = {"depth": np.arange(0, 8.1, 0.5), "radius": np.arange(1.0, 19)}  # where the flow is compared
 DENSITY = (1 + (DEPTH + 0.4) / 2.5) ** 1.5
 Profile = Callable[[np.ndarray], np.ndarray]
 
@@ -44,67 +47,82 @@ def ring(q: np.ndarray) -> np.ndarray:
     return q * np.exp(-(q**2) / 2)
 
 
-# The outflow and the return flow against depth in Mm, and the radial flow against radius over about 8 Mm.
-FAMILIES: dict[str, tuple[Profile, Profile, Profile]] = {
-    "layers": (bell(2, 1.2), bell(6, 1.6), ring),
-    "broad": (bell(2, 2.5), bell(9, 2.5), lambda q: j1(1.1 * q) * np.exp(-((q / 3.5) ** 2))),
-    "surface": (lambda d: np.exp(-d / 2), bell(7, 3), lambda q: j1(1.5 * q) * np.exp(-q / 2 - (q / 5) ** 4)),
-    "jet": (bell(1.4, 0.8), bell(3.4, 0.9), ring),
-    "plateau": (
-        lambda d: 1 - np.tanh(d - 3),
-        bell(6.5, 2),
-        lambda q: q / (1 + q**4 / 3) * np.exp(-((q / 4) ** 4)),
+class Family(NamedTuple):
+    outflow: Profile  # against depth in Mm
+    return_flow: Profile
+    shape: Profile  # the radial flow against radius over about 8 Mm
+    flare: float = 0.0  # the share by which the cell widens in each Mm of depth
+
+
+FAMILIES = {
+    "layers": Family(bell(2, 1.2), bell(6, 1.6), ring),
+    "broad": Family(bell(2, 2.5), bell(9, 2.5), lambda q: j1(1.1 * q) * np.exp(-((q / 3.5) ** 2))),
+    "surface": Family(
+        lambda d: np.exp(-d / 2), bell(7, 3), lambda q: j1(1.5 * q) * np.exp(-q / 2 - (q / 5) ** 4)
+    ),
+    "jet": Family(bell(1.4, 0.8), bell(3.4, 0.9), ring),
+    "plateau": Family(
+        lambda d: 1 - np.tanh(d - 3), bell(6.5, 2), lambda q: q / (1 + q**4 / 3) * np.exp(-((q / 4) ** 4))
+    ),
+    "deep": Family(bell(4, 1.6), bell(8.5, 1.8), lambda q: ring(q / 1.2)),
+    "flared": Family(bell(1, 1.8), bell(5.5, 2), lambda q: ring(q) * (1 - q**2 / 8), flare=0.05),
+    "wedge": Family(
+        lambda d: np.maximum(1 - np.abs(d - 1.2) / 3.2, 0),
+        lambda d: np.maximum(1 - np.abs(d - 5.5) / 2.8, 0),
+        lambda q: np.sin(1.3 * q) * np.exp(-((q / 2.4) ** 2)),
+        flare=0.02,
     ),
 }
 
 
 @dataclass(frozen=True)
 class RoundCell:
-    """A flow that conserves mass: its radial flow is `outflow` (DEPTH) times `shape` (RADIUS)."""
+    """A flow that conserves mass. Its parts are on (DEPTH, RADIUS), in m s⁻¹."""
 
-    outflow: np.ndarray
-    shape: np.ndarray
+    radial: np.ndarray
+    divergence: np.ndarray  # in m s⁻¹ Mm⁻¹
     swirl: float
     centre: tuple[float, float]  # (x, y) in Mm
 
     @classmethod
-    def random(cls, family: str, rng: np.random.Generator, drift: float) -> "RoundCell":
+    def random(cls, name: str, rng: np.random.Generator, drift: float) -> "RoundCell":
         speed, radius, upper, lower = rng.uniform(0.8, 1.2, 4)
-        out, back, radial = FAMILIES[family]
-        flows = out(DEPTH / upper), back(DEPTH / lower)
-        outflow, shape = (
-            flows[0] - flows[1] * (flows[0] @ DENSITY) / (flows[1] @ DENSITY),
-            radial(RADIUS / 8 / radius),
+        family = FAMILIES[name]
+        out, back = family.outflow(DEPTH / upper), family.return_flow(DEPTH / lower)
+        carried = cumulative_trapezoid(
+            DENSITY * (out - back * (out @ DENSITY) / (back @ DENSITY)), DEPTH, initial=0
         )
-        return cls(
-            350 * speed * outflow / outflow[DEPTH >= 0].max(),
-            shape / shape.max(),
-            rng.uniform(-0.2, 0.2),
-            tuple(drift * rng.uniform(-1, 1, 2)),
+        stream = carried[:, None] * family.shape(RADIUS / (8 * radius * (1 + family.flare * DEPTH[:, None])))
+        radial = np.gradient(stream, DEPTH, axis=0) / DENSITY[:, None]
+        radial *= 350 * speed / radial[DEPTH >= 0].max()
+        divergence = np.gradient(radial, RADIUS, axis=1) + radial / np.maximum(RADIUS, RADIUS[1])
+        divergence[:, 0] *= 2
+        return cls(radial, divergence, rng.uniform(-0.2, 0.2), tuple(drift * rng.uniform(-1, 1, 2)))
+
+    @property
+    def vertical(self) -> np.ndarray:
+        return (
+            cumulative_trapezoid(DENSITY[:, None] * self.divergence, DEPTH, axis=0, initial=0)
+            / DENSITY[:, None]
         )
 
-    def upflow(self) -> tuple[np.ndarray, np.ndarray]:
-        """Its factors against depth and against radius."""
-        spreading = np.gradient(self.shape, RADIUS) + self.shape / np.maximum(RADIUS, RADIUS[1])
-        spreading[0] *= 2
-        return cumulative_trapezoid(DENSITY * self.outflow, DEPTH, initial=0) / DENSITY, spreading
+    def at(self, depth: np.ndarray, radius: np.ndarray) -> np.ndarray:
+        """The radial and the vertical flow, as (2, depth, ...)."""
+        flows = np.stack([self.radial, self.vertical], axis=-1)
+        lookup = RegularGridInterpolator((DEPTH, RADIUS), flows, bounds_error=False, fill_value=0)
+        return np.moveaxis(lookup((depth.reshape(-1, *[1] * radius.ndim), radius)), -1, 0)
 
     def figures(self) -> dict[str, float]:
         """Below the surface."""
-        below = DEPTH >= 0
-        outflow, (carried, spreading) = self.outflow[below], self.upflow()
-        reversal = DEPTH[below][outflow.argmax() + np.argmax(outflow[outflow.argmax() :] < 0)]
-        peaks = (
-            outflow.max(),
-            RADIUS[self.shape.argmax()],
-            carried.max() * spreading[0],
-            DEPTH[carried.argmax()],
-        )
+        depth, radial, upflow = DEPTH[DEPTH >= 0], self.radial[DEPTH >= 0], self.vertical[DEPTH >= 0, 0]
+        row, column = np.unravel_index(radial.argmax(), radial.shape)
+        reversal = depth[row + np.argmax(radial[row:, column] < 0)]
+        peaks = radial.max(), RADIUS[column], upflow.max(), depth[upflow.argmax()]
         values = (
             *peaks,
             reversal,
-            self.swirl * outflow.max(),
-            outflow.max() * spreading[0] / 1e6,
+            self.swirl * radial.max(),
+            self.divergence[DEPTH >= 0].max() / 1e6,
             *self.centre,
         )
         return dict(zip(NAMES + DRIFTED, values, strict=True))
@@ -112,38 +130,58 @@ class RoundCell:
     def flow(self, depth: np.ndarray) -> xr.Dataset:
         axis = PIXEL * (np.arange(SIZE) - SIZE // 2)
         y, x = np.meshgrid(axis - self.centre[1], axis - self.centre[0], indexing="ij")
-        radius, (carried, spreading) = np.hypot(y, x), self.upflow()
-        outward = np.interp(radius, RADIUS, self.shape) / np.maximum(radius, 1e-9)
-        planes = (
-            outward * (x - self.swirl * y),
-            outward * (y + self.swirl * x),
-            np.interp(radius, RADIUS, spreading),
-        )
-        profiles = [
-            np.interp(depth, DEPTH, one)[:, None, None] for one in (self.outflow, self.outflow, carried)
-        ]
+        radial, vertical = self.at(depth, radius := np.hypot(y, x))
+        outward = radial / np.maximum(radius, 1e-9)
+        velocity = np.array([outward * (x - self.swirl * y), outward * (y + self.swirl * x), vertical])
         lengths = {
             d: (d, values, {"units": "Mm"}) for d, values in (("depth", depth), ("y", axis), ("x", axis))
         }
-        velocity = np.multiply(profiles, np.array(planes)[:, None])
         variables = {"velocity": (("component", *lengths), velocity, {"units": "m s-1"})}
         return xr.Dataset(variables, {"component": list("xyz"), **lengths}, {"periodic": 1})
 
 
-def trial(
-    cell: RoundCell, kernels: xr.Dataset, noise: xr.Dataset, seed: int, args: argparse.Namespace
-) -> np.ndarray:
-    """The quantiles (figure, 3) that the reconstruction gives."""
-    data = daskrecon.synthetic_maps(cell.flow(kernels.depth.values), kernels, noise=noise, seed=seed)
-    given = xr.Dataset({"density": ("depth", DENSITY)}, {"depth": ("depth", DEPTH, {"units": "Mm"})})
-    options = {
-        "density": given if args.density else None,
-        "seed": seed,
-        "depths": [2.0],
-        "azimuthal_orders": 2 * bool(args.drift),
-    }
-    result = daskrecon.reconstruct(data, kernels, noise=noise, axisymmetric=True, **options)
-    return result[list(DRIFTED if args.drift else NAMES)].compute().to_dataarray().values
+def reconstructed(
+    cells: list[RoundCell], kernels: xr.Dataset, noise: xr.Dataset, seed: int, args: argparse.Namespace
+) -> xr.Dataset:
+    """The figures and profiles of the `cells`, each observed with noise of its own."""
+    flows = (cell.flow(kernels.depth.values) for cell in cells)
+    data = [
+        daskrecon.synthetic_maps(flow, kernels, noise=noise, seed=seed + n) for n, flow in enumerate(flows)
+    ]
+    density = xr.Dataset({"density": ("depth", DENSITY)}, {"depth": ("depth", DEPTH, {"units": "Mm"})})
+    with warnings.catch_warnings(action="ignore", category=daskrecon.DataWarning):
+        result = daskrecon.reconstruct(
+            xr.concat(data, "member"),
+            kernels,
+            noise=noise,
+            density=density if args.density else None,
+            axisymmetric=True,
+            azimuthal_orders=2 * bool(args.drift),
+            depths=SCORED["depth"],
+        )
+        return result.drop_dims(["y", "x"]).compute()
+
+
+def columns_of(cells: list[RoundCell], result: xr.Dataset, names: tuple[str, ...]) -> list[str]:
+    """A row of the table."""
+    truth = np.array([[cell.figures()[name] for cell in cells] for name in names])
+    low, median, high = result[list(names)].to_dataarray().transpose("quantile", ...).values
+    bounded, inside = np.isfinite(median).sum(axis=1), ((low <= truth) & (truth <= high)).sum(axis=1)
+    miss = np.nansum(2 * (median - truth) / (high - low), axis=1) / np.maximum(bounded, 1)
+    columns = [f"{a} of {b}, {m:+.1f}" for a, b, m in zip(inside, bounded, miss, strict=True)]
+    if names == DRIFTED:
+        return columns
+    true = np.array([cell.at(*SCORED.values()) for cell in cells]).swapaxes(0, 1)
+    found, error = (
+        result[[f"radial_flow{end}", f"vertical_flow{end}"]]
+        .interp(radius=SCORED["radius"])
+        .to_dataarray()
+        .values
+        for end in ("", "_error")
+    )
+    relative = np.sqrt(((found - true) ** 2).sum(axis=(1, 2, 3)) / (true**2).sum(axis=(1, 2, 3)))
+    held = (np.abs(found - true) < error).mean(axis=(1, 2, 3))
+    return [*columns, f"{relative[0]:.2f}, {relative[1]:.2f}", f"{held[0]:.0%}, {held[1]:.0%}"]
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -173,19 +211,12 @@ def main(argv: list[str] | None = None) -> int:
     names = DRIFTED if args.drift else NAMES
     rng, start = np.random.default_rng(args.seed), time.perf_counter()
     print("Intervals that hold the truth, of those that are bounded; and the mean miss in half widths.\n")
-    print(f"| family | {' | '.join(f'`{name}`' for name in names)} |\n" + "| --- " * (len(names) + 1) + "|")
+    headings = [*(f"`{name}`" for name in names), *["relative error", "within one error"] * (not args.drift)]
+    print(f"| family | {' | '.join(headings)} |\n" + "| --- " * (len(headings) + 1) + "|")
     for family in args.families:
         cells = [RoundCell.random(family, rng, args.drift) for _ in range(args.trials)]
-        with warnings.catch_warnings(action="ignore", category=daskrecon.DataWarning):
-            found = np.array([trial(c, kernels, noise, int(rng.integers(2**31)), args) for c in cells])
-        truth, (low, median, high) = (
-            np.array([[cell.figures()[name] for name in names] for cell in cells]),
-            found.transpose(2, 0, 1),
-        )
-        bounded, inside = np.isfinite(median).sum(axis=0), ((low <= truth) & (truth <= high)).sum(axis=0)
-        miss = np.nansum(2 * (median - truth) / (high - low), axis=0) / np.maximum(bounded, 1)
-        columns = [f"{a} of {b}, {m:+.1f}" for a, b, m in zip(inside, bounded, miss, strict=True)]
-        print(f"| {family} | {' | '.join(columns)} |", flush=True)
+        result = reconstructed(cells, kernels, noise, int(rng.integers(2**30)), args)
+        print(f"| {family} | {' | '.join(columns_of(cells, result, names))} |", flush=True)
     print(f"\nOne cell took {(time.perf_counter() - start) / args.trials / len(args.families):.1f} s.")
     return 0
 

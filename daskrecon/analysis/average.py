@@ -13,11 +13,18 @@ import xarray as xr
 from daskrecon.analysis.catalogue import catalogue_variables, read_catalogue
 from daskrecon.analysis.detection import Search, find_cells
 from daskrecon.analysis.grouping import BUILT_IN, MEASURED, check_grouping, group_cells
-from daskrecon.analysis.independence import other_halves, report_bias, without_searched
+from daskrecon.analysis.independence import (
+    SharedNoise,
+    cubes_of,
+    identities,
+    other_halves,
+    report_bias,
+    without_searched,
+)
 from daskrecon.analysis.lags import check_lags, lagged
 from daskrecon.analysis.means import stacked
 from daskrecon.analysis.patches import Patch, member_values, origins
-from daskrecon.campaign.loading import describe_members
+from daskrecon.campaign.loading import Member, describe_members, look_at
 from daskrecon.campaign.members import MapsInput, Members, close_files, find_members
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.cluster.execution import stream
@@ -132,15 +139,27 @@ def average(
                 cells = find_cells(searched, search, detection_depth, detection_channel, progress, cells)
             groups = group_cells(cells, members, group_by, bins)
             cells, groups.index = cells.isel(cell=groups.index >= 0), groups.index[groups.index >= 0]
-            biased = searched is members and "noise_share" in cells and (days is None or 0 in days)
-            if (
-                biased
-                and not allow_bias
-                and (rest := without_searched(members, cells.attrs.get("detection_channel")))
-            ):
-                members, biased = rest, False
+            cubes = cubes_of(members.header)
+            cells["identity"] = "cell", identities(cells, cubes, grid, search.separation)
+            cells["searched"], shared = cells["source"], None
+            if "noise_share" in cells:
+                shared = SharedNoise(
+                    searched, members, (_read(searched, progress), _read(members, progress)), cells
+                )
+            avoided = None if allow_bias or searched is members else shared
+            if avoided and (same := avoided(cells["source"].values, cells["source"].values)).any():
+                fault = "it is also averaged, or shares frames with what is, so it is not independent"
+                name = searched.names[cells["source"].values[same][0]]
+                raise InputError(name, fault, "Drop `detect_on`, or give `allow_bias=True`.")
             if days is not None:
-                cells, groups = lagged(members, cells, groups, days, frame)
+                cells, groups = lagged(members, cells, groups, days, frame, avoided)
+            cells["cube"], biased = ("cell", cubes[cells["source"].values]), False
+            if shared:
+                same = shared(cells["searched"].values, cells["source"].values)
+                same |= (searched is members) & (cells["searched"] == cells["source"]).values
+                cells["noise_share"], biased = cells["noise_share"] * same, same.any()
+            if biased and not allow_bias and (rest := without_searched(members, cells)):
+                members, biased = rest, False
             result = stacked(members, cells, groups, shape, covariance, progress)
             if biased:
                 report_bias(result, cells, groups)
@@ -225,8 +244,6 @@ def _matching(detect_on: MapsInput, members: Members, progress: Progress) -> Mem
                 m = moved[0]
                 fault = f"its {names[0]} is {there[m]:g}, and that of {members.names[m]} is {here[m]:g}"
                 raise InputError(other.names[m], fault, "Give tiles of the same places, in the same order.")
-    if members.paths and other.paths and members.sources[0].path == other.sources[0].path:
-        raise InputError(other.names[0], "it is also averaged, so not independent", "Drop `detect_on`.")
     return _with_sigma(other)
 
 
@@ -242,3 +259,10 @@ def _with_sigma(members: Members) -> Members:
     sigma[[member.index for member in unknown]] = list(stream(graphs, ordered=True))
     filled = (("member", *label_dims(header)), sigma.reshape(-1, *label_shape(header)))
     return replace(members, header=header.assign(sigma=filled))
+
+
+def _read(members: Members, progress: Progress) -> list[Member]:
+    window = window_of(members.header)
+    listed = describe_members(members, window, None, own_noise=False)
+    listed = [replace(member, sigma=np.nan_to_num(member.sigma)) for member in listed]
+    return look_at(members, listed, window, judge_noise=False, progress=progress)[1]

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskrecon.analysis.detection import BIASED
-from daskrecon.analysis.patches import Patch, by_source, member_values, origins, tile_angle
+from daskrecon.analysis.patches import Patch, member_values, origins, rows_by, tile_angle
 from daskrecon.campaign.members import FileMember, MapsInput, Members
 from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import engine_for, opened
@@ -106,7 +106,7 @@ def _cells(
     cells = cells.drop_vars(["member", "time"], errors="ignore")
     cells = cells.isel(cell=np.repeat(np.arange(len(position)), [len(found) for found in owners]))
     cells["source"] = ("cell", np.array([member for found in owners for member in found], np.intp))
-    for index, rows in by_source(cells):
+    for index, rows in rows_by(cells, "source"):
         cells["centre"].values[rows] = _placed(cells["centre"].values[rows], data[names["x"]], members, index)
     if "noise_share" in data.coords and data["noise_share"].max() > BIASED:
         notify(
@@ -227,7 +227,7 @@ def _check_apart(cells: xr.Dataset, members: Members, source: str) -> None:
     """`sigma` falls as the root of the count only if no cell is counted twice."""
     grid, centres, start = Patch.of(members.header), cells["centre"].values, origins(members.header)
     near = 0
-    for index, rows in by_source(cells):
+    for index, rows in rows_by(cells, "source"):
         if twice := close_pairs(centres[rows], grid.shape, grid.pixel, min(grid.pixel) / 2, grid.periodic):
             y, x = start[index] + centres[rows[twice[0][0]]] * grid.pixel
             raise InputError(
@@ -252,6 +252,11 @@ def catalogue_variables(cells: xr.Dataset, members: Members, labels: NDArray[Any
         "cell_x": ("cell", x, {"units": "Mm", "long_name": "x of the cell in its maps"}),
         "cell_y": ("cell", y, {"units": "Mm", "long_name": "y of the cell in its maps"}),
         "cell_source": ("cell", sources[source], {"long_name": "member of the maps that holds the cell"}),
+        "cell_number": (
+            "cell",
+            cells["identity"].values.astype(np.int32),
+            {"units": "1", "long_name": "number of the cell, which both halves of a cube may show"},
+        ),
         "cell_member": ("cell", labels, {"long_name": "member of the average that holds the cell"}),
     }
     for name, meaning in [

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.analysis.labels import out_in
-from daskrecon.analysis.patches import Patch, by_source
+from daskrecon.analysis.patches import Patch, rows_by
 from daskrecon.campaign.members import Members, opaque
 from daskrecon.campaign.progress import Progress
 from daskrecon.cluster.execution import stream
@@ -158,6 +158,14 @@ def searched_in(data: xr.Dataset) -> str:
     return f"at {data.detection_depth:g} Mm"
 
 
+def searched_channels(header: xr.Dataset, cells: xr.Dataset) -> Array:
+    """The channels of `header` in which the `cells` were found."""
+    channels = channels_of(header)
+    if "detection_channel" in cells.attrs:
+        return np.array([channels.names.index(cells.detection_channel)])
+    return np.flatnonzero((channels.depth == cells.detection_depth) & (channels.component < 2))
+
+
 def find_cells(
     members: Members,
     search: Search,
@@ -180,7 +188,7 @@ def find_cells(
     finder, place = _in_times(members, search, channel) if times else _in_maps(members, search, depth)
     jobs: list[tuple[int, Array | None]] = [(index, None) for index in range(len(members))]
     if known is not None:
-        jobs = [(index, known["centre"].values[rows]) for index, rows in by_source(known)]
+        jobs = [(index, known["centre"].values[rows]) for index, rows in rows_by(known, "source")]
     graphs = (
         dask.delayed(_Finder.cells)(opaque(finder), members.load(index), _sigma(members, index), centres)
         for index, centres in jobs

@@ -1,16 +1,15 @@
 """Follow cells into the tiles that show their place some days before or after they were found."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
 
 from daskrecon.analysis.grouping import Groups
-from daskrecon.analysis.patches import Patch, member_values, origins, tile_angle
+from daskrecon.analysis.patches import Patch, member_times, origins, tile_angle
 from daskrecon.campaign.members import Members
-from daskrecon.errors import InputError, note
+from daskrecon.errors import InputError, note, notify
 from daskrecon.numerics.arrays import Array
-from daskrecon.schema import axes
 from daskrecon.schema.units import DEGREE, SOLAR_RADIUS
 
 _DAY = 86400.0  # s
@@ -40,9 +39,17 @@ def check_lags(members: Members, lags: Sequence[float], frame: float | str) -> A
 
 
 def lagged(
-    members: Members, cells: xr.Dataset, groups: Groups, lags: Array, frame: float | str
+    members: Members,
+    cells: xr.Dataset,
+    groups: Groups,
+    lags: Array,
+    frame: float | str,
+    searched: Callable[[Array, Array], Array] | None,
 ) -> tuple[xr.Dataset, Groups]:
-    """The `cells` once for each lag, in the members that show them then, and their new groups."""
+    """The `cells` once for each lag, in the members that show them then, and their new groups.
+
+    A cell is left out where its own member and that of the lag make `searched` true.
+    """
     grid, tables, places = Patch.of(members.header), [], []
     for n, lag in enumerate(lags):
         later, shift = partners(members, lag, frame)
@@ -53,8 +60,13 @@ def lagged(
             axis=1
         )
         table = cells.assign(source=("cell", later[source]), centre=(("cell", "axis"), centre))
-        if "noise_share" in cells and abs(lag) > _LAG_TOLERANCE:  # Another day has other noise.
-            table["noise_share"] = 0 * table["noise_share"]
+        if searched and (biased := kept & searched(source, later[source])).any():
+            fault = (
+                f"a lag of {lag:g} days leads {biased.sum()} cells into the half or tile that was searched"
+            )
+            if not (kept := kept & ~biased).any():
+                raise InputError(members.source, fault, "Drop that lag, or give `allow_bias=True`.")
+            notify(f"To avoid a selection bias, cells are left out: {fault}.")
         tables.append(table.isel(cell=kept))
         places.append(groups.index[kept] * lags.size + n)
     filled, index = np.unique(np.concatenate(places), return_inverse=True)
@@ -105,10 +117,7 @@ def partners(members: Members, lag: float, frame: float | str) -> tuple[Array, A
 
 
 def _days(members: Members) -> Array:
-    header = members.header
-    names = [name for name in (axes.find(header.coords, "time"), "member", *header.coords) if name]
-    name = next((name for name in names if header[name].dtype.kind == "M"), None)
-    if name is None or np.isnat(times := member_values(header, str(name))).any():
+    if (times := member_times(members.header)) is None:
         remedy = "Give each member a coordinate 'time' that holds a date."
         raise InputError(members.source, "`lags` need the time of every member", remedy)
     return (times - times.min()) / np.timedelta64(1, "D")

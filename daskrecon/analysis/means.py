@@ -1,16 +1,19 @@
 """Stream the maps past their cells, and keep the mean of each group of cells."""
 
+from collections.abc import Iterator
 from contextlib import closing
+from functools import reduce
 from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from daskrecon.analysis.covariance import Covariance
 from daskrecon.analysis.grouping import Groups
-from daskrecon.analysis.patches import Patch, allocate, by_source
+from daskrecon.analysis.patches import Patch, allocate, rows_by
 from daskrecon.campaign.members import Members, opaque
 from daskrecon.campaign.progress import Progress
 from daskrecon.cluster.execution import stream
@@ -22,20 +25,28 @@ from daskrecon.schema.channel_labels import data_variable, label_dims
 _OTHER_UNIT = 30.0  # the least factor between two members that is taken for a wrong unit
 
 
-def _member_sums(
-    maps: NDArray[Any],
-    sigma: NDArray[np.float64],
+def _cube_sums(
+    maps: dict[int, NDArray[Any]],
+    sigma: dict[int, NDArray[np.float64]],
     grid: Patch,
     shape: tuple[int, int],
-    centres: NDArray[np.float64],
-    batches: NDArray[np.intp],
-) -> tuple[dict[int, CellSums], float]:
-    """The sums of each batch, and the RMS of the maps."""
+    cells: dict[str, NDArray[Any]],
+) -> tuple[dict[int, CellSums], dict[int, float]]:
+    """The sums of each batch of `cells`, and the RMS of each member. The members show the same cells."""
     # A map without a noise level is a missing map.
-    planes = np.where(np.isnan(sigma)[..., None, None], np.nan, maps).reshape(-1, *grid.shape)
-    cutter = Cutter(planes, sigma.ravel(), shape, grid.pixel, grid.periodic)
-    sums = {int(batch): cutter.sums(centres[batches == batch]) for batch in np.unique(batches)}
-    return sums, float(np.ma.masked_invalid(planes[:, ::2, ::2]).std())
+    planes = {m: np.where(np.isnan(sigma[m])[..., None, None], np.nan, maps[m]) for m in maps}
+    cutters = {
+        m: Cutter(own.reshape(-1, *grid.shape), sigma[m].ravel(), shape, grid.pixel, grid.periodic)
+        for m, own in planes.items()
+    }
+
+    def cut_outs(batch: int) -> Iterator[NDArray[Any]]:
+        for identity in np.unique(cells["identity"][here := cells["batch"] == batch]):
+            rows = np.flatnonzero(here & (cells["identity"] == identity))
+            yield reduce(np.add, (cutters[cells["source"][row]].cut(cells["centre"][row]) for row in rows))
+
+    sums = {int(batch): CellSums.of(cut_outs(batch)) for batch in np.unique(cells["batch"])}
+    return sums, {m: float(np.ma.masked_invalid(own[..., ::2, ::2]).std()) for m, own in planes.items()}
 
 
 def _check_units(sizes: dict[str, float]) -> None:
@@ -57,17 +68,23 @@ def stacked(
     covariance: bool | None,
     progress: Progress,
 ) -> xr.Dataset:
-    """The mean of each group. CellSums are held only until the last member of their group has passed."""
-    header, grid, centres = members.header, Patch.of(members.header), cells["centre"].values
+    """The mean of each group. Sums are held only until the last cube of their group has passed."""
+    header, grid = members.header, Patch.of(members.header)
     noise = header["sigma"].values
-    jobs, scatter = by_source(cells), Covariance(members, cells, groups, shape, covariance)
+    jobs, scatter = rows_by(cells, "cube"), Covariance(members, cells, groups, shape, covariance)
     group_of = dict(zip(scatter.batch.tolist(), groups.index.tolist(), strict=True))
-    graphs = (
-        dask.delayed(_member_sums)(
-            members.load(index), noise[index], opaque(grid), shape, centres[rows], scatter.batch[rows]
+    columns = {name: cells[name].values for name in ("source", "identity", "centre")} | {
+        "batch": scatter.batch
+    }
+
+    def graph(rows: NDArray[np.intp]) -> Delayed:
+        sources = np.unique(columns["source"][rows]).tolist()
+        maps, own = {m: members.load(m) for m in sources}, {name: v[rows] for name, v in columns.items()}
+        return dask.delayed(_cube_sums)(
+            maps, {m: noise[m] for m in sources}, opaque(grid), shape, opaque(own)
         )
-        for index, rows in jobs
-    )
+
+    graphs = (graph(rows) for _, rows in jobs)
     last_job = {group: job for job, (_, rows) in enumerate(jobs) for group in groups.index[rows].tolist()}
     sigma = np.empty((groups.labels.size, *noise.shape[1:]))
     velocity, error, count = (allocate((*sigma.shape, *shape)) for _ in range(3))
@@ -75,7 +92,7 @@ def stacked(
     sizes: dict[str, float] = {}
     with closing(stream(graphs, ordered=True)) as results:  # type: ignore[type-var]
         for job, (parts, rms) in enumerate(results):
-            sizes[members.names[jobs[job][0]]] = rms
+            sizes |= {members.names[member]: size for member, size in rms.items()}
             for batch, part in parts.items():
                 group = group_of[batch]
                 running[group] = running[group] + part if group in running else part
@@ -85,7 +102,7 @@ def stacked(
                     mean = mean_of(running.pop(group))
                     if np.isnan(mean.sigma).all():
                         raise InputError(
-                            members.names[jobs[job][0]],
+                            members.names[min(rms)],
                             f"all cells of the member '{groups.labels[group]}' lie in gaps",
                             "Take them out of the catalogue.",
                         )
@@ -99,8 +116,9 @@ def stacked(
     labels, (variable, described, of_sigma) = label_dims(header), data_variable(header)
     dims, units = ("member", *labels, "y", "x"), described["units"]
     y, x = (np.round(step * (np.arange(n) - n // 2), 9) for step, n in zip(grid.pixel, shape, strict=True))
-    cell_count = np.bincount(groups.index).astype(np.int32)
+    cell_count = np.bincount(np.unique([groups.index, columns["identity"]], axis=1)[0]).astype(np.int32)
     taken = {variable, f"{variable}_error", "declared_noise", "pixel_count", "cell", "noise_covariance"}
+    taken |= {"scatter", "sample"}
     return xr.Dataset(
         {
             variable: (dims, velocity, {**described, "long_name": "mean around the cells"}),

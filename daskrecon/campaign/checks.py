@@ -20,6 +20,8 @@ from daskrecon.io.datasets import PathLike, opened, read_small
 from daskrecon.io.density import read_density
 from daskrecon.io.paths import expand
 from daskrecon.io.tables import read_spectra_table
+from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.cells.forward import CellForward
 from daskrecon.numerics.edges.box import padded
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid
@@ -84,7 +86,12 @@ class CheckedInputs:
     def needs_shared_prior(self) -> bool:
         """Members that need a prior only for their gaps each fit their own."""
         shared = self.settings.fit == "shared" or len(self.members) == 1
-        return shared and self.problem.prior is None and self.method.needs_prior(self.problem)
+        return shared and self.lacks_prior and self.method.needs_prior(self.problem)
+
+    @property
+    def lacks_prior(self) -> bool:
+        """A cell needs none: it fits priors of its own."""
+        return self.problem.prior is None and self.problem.cell is None
 
     def with_prior(self, prior: Prior) -> "CheckedInputs":
         return replace(self, problem=replace(self.problem, prior=prior))
@@ -153,8 +160,6 @@ def check_inputs(
         parameters=settings.with_defaults(),
         kernel_error=float(settings.kernel_error or 0),
         assumed_kernels=assumed,
-        centre=_centre(members) if settings.one_cell else None,
-        azimuthal_orders=int(settings.azimuthal_orders),
         models=models.data if models else None,
         depths=depths,
         realisations=int(settings.realisations),
@@ -165,6 +170,17 @@ def check_inputs(
     if inputs.prior is not None:
         with opened(inputs.prior) as raw:
             problem = _with_given_prior(problem, standard_prior(raw, forward.basis.depth), listed)
+    if settings.one_cell:
+        own = problem.prior.shapes if problem.prior else shapes
+        cell = CellForward.of(
+            forward,
+            problem.channels,
+            own,
+            *_offsets(members),
+            periodic=problem.periodic,
+            orders=int(settings.azimuthal_orders),
+        )
+        problem = replace(problem, cell=cell, shapes=own, prior=None)
     return with_members_read(
         CheckedInputs(
             problem,
@@ -232,8 +248,8 @@ def _with_own_models(
     return listed
 
 
-def _centre(members: Members) -> tuple[float, float]:
-    """Where x = y = 0 lies, in Mm from the first pixel."""
+def _offsets(members: Members) -> tuple[Array, Array]:
+    """The pixels' y and x, in Mm from a cell at x = y = 0."""
     header = members.header
     for dim in "yx":
         values = header[dim].values
@@ -244,7 +260,11 @@ def _centre(members: Members) -> tuple[float, float]:
                 "no cell is centred at 0",
                 "Average cells with `daskrecon.average`, shift the coordinates, or drop `axisymmetric`.",
             )
-    return -float(header["y"].values[0]), -float(header["x"].values[0])
+    window = window_of(header)
+    return (
+        float(header["y"].values[0]) + window.dy * np.arange(window.ny),
+        float(header["x"].values[0]) + window.dx * np.arange(window.nx),
+    )
 
 
 def _shapes(forward: Forward, density: Input | None, depths: np.ndarray) -> tuple[Shapes, xr.Variable | None]:
@@ -351,7 +371,7 @@ def with_members_read(checked: CheckedInputs, progress: Progress, stay_lazy: boo
             {member.index: InputError(member.name, fault, remedy) for member in silent}
         )
     lazy = dask.is_dask_collection(members.sources[members.good[0]]) and stay_lazy
-    learns = problem.prior is None and checked.method.needs_prior(problem)
+    learns = checked.lacks_prior and checked.method.needs_prior(problem)
     if lazy and not learns and not any(member.noise for member in listed):
         return replace(checked, members=members)
     members, listed = look_at(

@@ -24,10 +24,11 @@ from daskrecon.campaign.signs import check_signs
 from daskrecon.cluster.execution import thread_count
 from daskrecon.errors import InputError
 from daskrecon.numerics.arrays import Array
-from daskrecon.numerics.inversion import Inversion, set_up
+from daskrecon.numerics.cells.cell import Cell
+from daskrecon.numerics.inversion import Inversion, set_up, with_noise
 from daskrecon.numerics.methods.base import Method
 from daskrecon.numerics.problem import Problem
-from daskrecon.pipeline.cell_estimator import CellEstimator, cell_of
+from daskrecon.pipeline.cell_estimator import CellEstimator
 from daskrecon.pipeline.estimator import Estimator
 from daskrecon.pipeline.sizes import fits_in_memory
 from daskrecon.pipeline.wavevectors import labelled
@@ -49,9 +50,8 @@ def graphs(
     A campaign computes each graph as it comes, and its `hold` keeps in memory what several of them use.
     """
     problem, wanted, listed = hold(opaque(checked.problem)), set(todo), checked.listed
-    many = (
-        len(todo) > _MANY_MEMBERS and fits_in_memory(checked.problem, checked.method) and not extras(checked)
-    )
+    many = len(todo) > _MANY_MEMBERS and not (extras(checked) or checked.problem.cell)
+    many = many and fits_in_memory(checked.problem, checked.method)
     for group in [Group(listed[todo[0]], listed)] if given else groups(checked):
         if not (members := [member for member in group.members if member.index in wanted]):
             continue
@@ -76,11 +76,14 @@ def graphs(
 def estimator_of(checked: CheckedInputs, problem: Delayed, group: Group) -> AnyEstimator:
     """The lazy estimator of a `group`. `problem` is that of the inputs, as a node of the graph."""
     member, source = group.typical, opaque(checked.members.sources[group.typical.index])
+    if checked.problem.cell:
+        own = opaque(member)
+        return CellEstimator(delayed(cell_of)(problem, own, source), delayed(_with_models)(problem, own))
     if checked.problem.prior is None and checked.method.uses_prior and member.prior is None:
         member = replace(member, prior=own_prior(checked, problem, member).compute())
     inversion = delayed(inversion_of)(problem, checked.method, opaque(member), source)
     sizes = replace(checked.problem, prior=member.prior or checked.problem.prior)
-    return _build(sizes, checked.method, inversion, group, source, checked.settings.chunks)
+    return _build(sizes, checked.method, inversion, group, checked.settings.chunks)
 
 
 def inversion_of(problem: Problem, method: type[Method], member: Member, source: Any) -> Inversion:
@@ -92,6 +95,30 @@ def inversion_of(problem: Problem, method: type[Method], member: Member, source:
     if problem.prior is None and inversion.problem.prior is not None:
         refuse_false_zero(inversion.problem.prior, member.name)
     return inversion
+
+
+def cell_of(problem: Problem, member: Member, source: Any) -> Cell:
+    """The cell in the data of `member`."""
+    data = member.read(source)
+    if not member.was_read:
+        check_signs(problem, member, data)
+    sigma = member.sigma_for(data)
+    noise = with_noise(member.within(problem), data, sigma).noise
+    assert noise is not None
+    assert problem.cell is not None
+    return Cell.fitted(
+        problem.cell,
+        data,
+        replace(noise, sigma=sigma),
+        member.scatter() if member.scatter else None,
+        kernel_error=problem.kernel_error,
+        depths=problem.depths,
+        seed=problem.seed,
+    )
+
+
+def _with_models(problem: Problem, member: Member) -> Problem:
+    return problem if member.models is None else replace(problem, models=member.models)
 
 
 def own_prior(checked: CheckedInputs, problem: Delayed, member: Member) -> Delayed:
@@ -107,12 +134,8 @@ def extras(checked: CheckedInputs) -> list[Extra]:
 
 
 def _build(
-    problem: Problem, method: type[Method], inversion: Delayed, group: Group, source: Delayed, chunks: Any
-) -> AnyEstimator:
-    if problem.centre is not None:
-        return CellEstimator(
-            delayed(cell_of)(inversion, opaque(group.typical).read(source), group.typical.name)
-        )
+    problem: Problem, method: type[Method], inversion: Delayed, group: Group, chunks: Any
+) -> Estimator:
     gapped = any(member.gapped for member in group.members)
     return Estimator.build(
         problem, method, inversion, chunks, gapped=gapped, other_sigmas=group.noise_class > 0
@@ -160,7 +183,7 @@ def _apply(
 
 def _build_and_apply(group: Group, method: type[Method], chunks: Any, problem: Problem, source: Any) -> Any:
     inversion = inversion_of(problem, method, group.typical, source)
-    estimator = _build(inversion.problem, method, opaque(inversion), group, opaque(source), chunks)
+    estimator = _build(inversion.problem, method, opaque(inversion), group, chunks)
     in_memory = estimator.in_memory().compute(scheduler="synchronous")
     return _apply(group.members, problem.window.shape, None, in_memory, source)
 

@@ -3,12 +3,13 @@
 from contextlib import suppress
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskrecon.campaign.checks import CheckedInputs, Input, Inputs, read_forward
-from daskrecon.campaign.graphs import estimator_of
+from daskrecon.campaign.graphs import AnyEstimator, estimator_of
 from daskrecon.campaign.layout import layout_of
 from daskrecon.campaign.members import MapsInput, find_members, opaque
 from daskrecon.campaign.provenance import input_digests
@@ -116,7 +117,9 @@ def averaging_kernels(
     Returns
     -------
     `kernel(component, depth, flow_component, flow_depth, y, x)` in Mm⁻³, where y and x are offsets. For open
-    maps it holds away from the edges.
+    maps it holds away from the edges. For an `axisymmetric` cell, they are offsets from its centre. The
+    kernels are then those of the radial flow at its fastest radius, and of the upflow on the axis; the
+    coordinates `target_x` and `target_y` give these places.
 
     Notes
     -----
@@ -125,23 +128,41 @@ def averaging_kernels(
     """
     inputs = Inputs(kernels, noise, spectra, density, prior)
     checked = check_and_fit(maps, inputs, Settings.of(depths=depths, **options))
-    return kernels_of(checked, estimator_for(checked, member), input_digests(maps, checked.members, inputs))
+    digests = input_digests(maps, checked.members, inputs)
+    return kernels_of(
+        checked, estimator_of(checked, opaque(checked.problem), group_of(checked, member)), digests
+    )
 
 
-def kernels_of(checked: CheckedInputs, estimator: Estimator, digests: dict[str, str]) -> xr.Dataset:
+def kernels_of(checked: CheckedInputs, estimator: AnyEstimator, digests: dict[str, str]) -> xr.Dataset:
     problem = checked.problem
+    box = problem.cell.box if problem.cell else problem.box
     coords = axes.coordinates(
         component=COMPONENTS,
         depth=problem.depths,
         flow_component=COMPONENTS,
         flow_depth=problem.forward.basis.depth,
-        y=problem.box.dy * centred(problem.box.ny),
-        x=problem.box.dx * centred(problem.box.nx),
+        y=box.dy * centred(box.ny),
+        x=box.dx * centred(box.nx),
     )
-    kernel = matrices.new_kernels(problem, estimator)
+    dims, shape = tuple(coords), tuple(len(values) for values in coords.values())
+    if isinstance(estimator, Estimator):
+        kernel = matrices.new_kernels(problem, estimator)
+    else:
+        cell = estimator.cell
+        parts = [
+            da.from_delayed(cell.full_kernel(*at), shape[2:], np.float32) for at in np.ndindex(shape[:2])
+        ]
+        kernel, targets = (
+            da.stack(parts).reshape(shape),
+            da.from_delayed(cell.targets, (N_COMPONENTS, 2), float),
+        )
+        for n, d in enumerate("yx"):
+            described = {"units": "Mm", "long_name": f"{d} of the place that the kernel belongs to"}
+            coords[f"target_{d}"] = xr.Variable("component", targets[:, n], described)
     attributes = layout_of(checked, digests).skeleton.attrs
     attributes |= {**stamp("resolution"), "title": "Averaging kernels of a flow cube"}
-    return xr.Dataset({"kernel": (tuple(coords), kernel, KERNEL_ATTRIBUTES)}, coords, attributes)
+    return xr.Dataset({"kernel": (dims, kernel, KERNEL_ATTRIBUTES)}, coords, attributes)
 
 
 def _labels(header: xr.Dataset) -> dict[str, Array]:
@@ -161,10 +182,6 @@ def group_of(checked: CheckedInputs, member: object, *, or_median: bool = False)
 
     Without a label there must be one member, unless `or_median`.
     """
-    if checked.problem.centre is not None:
-        raise InputError(
-            "`axisymmetric`", "a cell has no gain for each wavevector", "Hold a `model` against it."
-        )
     values = checked.members.header["member"].values
     labels = [str(label) for label in values]
     if values.dtype.kind == "M" and member is not None:
@@ -182,7 +199,14 @@ def group_of(checked: CheckedInputs, member: object, *, or_median: bool = False)
     return next(group for group in groups(checked) if any(one.index == index for one in group.members))
 
 
+def refuse_cell(checked: CheckedInputs) -> None:
+    if checked.problem.cell:
+        remedy = "Look at its `daskrecon.averaging_kernels`, or hold a `model` against it."
+        raise InputError("`axisymmetric`", "a cell has no gain for each wavevector", remedy)
+
+
 def estimator_for(checked: CheckedInputs, member: object) -> Estimator:
+    refuse_cell(checked)
     estimator = estimator_of(checked, opaque(checked.problem), group_of(checked, member))
     assert isinstance(estimator, Estimator)
     return estimator

@@ -58,7 +58,7 @@ def invert_to_maps(
     limits.check_size(problem.depths.size, limits.MAX_TARGET_DEPTHS, "target depths", "depths")
     one_sigma = all(np.array_equal(member.sigma, checked.listed[0].sigma) for member in checked.listed)
     alike = len(members) == 1 or (one_sigma and [group.noise_class for group in groups(checked)] == [0])
-    if not alike or problem.centre is not None:
+    if not alike or problem.cell is not None:
         fault = "its members have gains of their own, or none, so no one set of kernels holds for them"
         raise InputError(members.names[0], fault, "Invert members of one sigma at a time, and no cell.")
 

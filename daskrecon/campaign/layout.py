@@ -11,8 +11,7 @@ import xarray as xr
 from daskrecon import __version__
 from daskrecon.campaign.checks import CheckedInputs
 from daskrecon.campaign.sharing import groups
-from daskrecon.numerics.axisymmetric.figures import QUANTILES
-from daskrecon.numerics.axisymmetric.fit import radii_of
+from daskrecon.numerics.cells.figures import QUANTILES
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes
 from daskrecon.schema.result import Spec, as_cell, large_variables, small_variables, with_models
@@ -62,8 +61,8 @@ def layout_of(checked: CheckedInputs, digests: dict[str, str]) -> Layout:
     )
     small = small_variables(header, error=method.offers_error())
     small |= {option.name: Spec((), np.float64, {"long_name": option.meaning}) for option in method.reports}
-    if problem.centre is not None:
-        large, small = as_cell(large, small, problem.azimuthal_orders)
+    if problem.cell is not None:
+        large, small = as_cell(large, small, settings.azimuthal_orders)
     if problem.models is not None:
         large, small = with_models(large, small)
     if settings.compress:
@@ -87,6 +86,8 @@ def layout_of(checked: CheckedInputs, digests: dict[str, str]) -> Layout:
         "flow_depth",
         "model",
         "radius",
+        "distance",
+        "profile",
         "quantile",
         "noise_class",
     }
@@ -99,9 +100,19 @@ def layout_of(checked: CheckedInputs, digests: dict[str, str]) -> Layout:
     )
     if settings.draws:
         coords["draw"] = xr.Variable("draw", np.arange(settings.draws), {"long_name": "draw"})
-    if problem.centre is not None:
+    if problem.cell is not None:
         coords["radius"] = xr.Variable(
-            "radius", radii_of(problem), {"units": "Mm", "long_name": "distance from the centre"}
+            "radius", problem.cell.radii, {"units": "Mm", "long_name": "distance from the centre"}
+        )
+        circles = problem.cell.circles
+        coords["distance"] = xr.Variable(
+            "distance", circles.distances, {"units": "Mm", "long_name": "distance from the centre"}
+        )
+        coords["profile"] = xr.Variable(
+            "profile", circles.labels(problem.channels), {"long_name": "data that are averaged over circles"}
+        )
+        coords["profile_kind"] = xr.Variable(
+            "profile", circles.kinds, {"long_name": "scalar, radial or tangential"}
         )
         coords["quantile"] = xr.Variable(
             "quantile", list(QUANTILES), {"units": "1", "long_name": "quantile of the posterior"}
@@ -123,13 +134,13 @@ def layout_of(checked: CheckedInputs, digests: dict[str, str]) -> Layout:
         "method": settings.method,
         "periodic": int(problem.periodic),
         "mass_conservation": int(method.uses_prior and (problem.prior or problem).shapes.ties is not None),
-        "axisymmetric": int(problem.centre is not None),
+        "axisymmetric": int(problem.cell is not None),
         "assumed_kernels": int(problem.assumed_kernels),
         "seed": int(settings.seed),
         "settings": json.dumps(choices(checked)),
         "versions": json.dumps({"daskrecon": __version__, **{name: version(name) for name in packages}}),
         "inputs": json.dumps(digests),
     }
-    if method.uses_prior and problem.prior:
-        result.attrs["k_max"] = problem.prior.k_max
+    if method.uses_prior and (limited := problem.prior or problem.cell):
+        result.attrs["k_max"] = limited.k_max
     return Layout(result, large, small)

@@ -35,7 +35,7 @@ def lazy_result(
     with collect_notices() as more:
         if guessed:
             notify(NOISE_ASSUMED)
-    if checked.problem.prior is None and checked.method.uses_prior:
+    if checked.lacks_prior and checked.method.uses_prior:
         checked = _with_own_priors(checked)
         result.attrs["k_max"] = min(member.prior.k_max for member in checked.listed if member.prior)
 

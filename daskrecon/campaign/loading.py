@@ -13,6 +13,7 @@ from daskrecon.campaign.progress import Progress
 from daskrecon.cluster.execution import stream
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.cells.fit import Scatter
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.inversion import assuming, has_gaps
 from daskrecon.numerics.noise.cautious import looks_white
@@ -25,6 +26,7 @@ from daskrecon.schema.noise import check_scale, standard_noise
 
 _PIXELS_PER_TASK = 2**20
 _MOST_PER_TASK = 64
+_PROBED_PIXELS = 24
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,14 @@ class Member:
     name: str
     sigma: Array  # (channel,): infinite for a missing channel, and NaN where it is not known
     noise: Callable[[], FullNoise] | None = None  # reads its own covariance
+    scatter: Callable[[], Scatter | None] | None = None  # reads what an average knows of its cells
     models: Array | None = None  # as `Problem.models`, if it lies elsewhere than the first member
     prior: Prior | None = None  # its own, once that is fitted
     was_read: bool = False  # Only then do the fields below hold.
     gapped: bool = False
     white: bool = True
     strength: float = 1.0  # the RMS of its data
+    probe: Array | None = None  # (channel, pixel): a few of its values, by which a copy is known
 
     def read(self, source: Any) -> Array:
         """The data as (channel, y, x)."""
@@ -77,7 +81,13 @@ def describe_members(members: Members, box: Grid, noise: Noise | None, *, own_no
         sigma = np.where(np.isnan(sigma).all(axis=1, keepdims=True), noise.sigma, sigma)
     labels = xr.Dataset(coords={dim: header[dim].variable for dim in label_dims(header)})
     return [
-        Member(index, name, sigma[index], noise_reader(members, index, labels, box) if own_noise else None)
+        Member(
+            index,
+            name,
+            sigma[index],
+            noise_reader(members, index, labels, box) if own_noise else None,
+            members.scatter_reader(index, labels),
+        )
         for index, name in enumerate(members.names)
     ]
 
@@ -139,7 +149,7 @@ def _look(
                 member = replace(
                     member, sigma=sigma, was_read=True, gapped=has_gaps(data, sigma), white=white
                 )
-                found.append(replace(member, strength=_strength(data)))
+                found.append(replace(member, strength=_strength(data), probe=_probe(data)))
             except InputError as error:
                 found.append(error)
     return found, notices
@@ -149,3 +159,22 @@ def _strength(data: Array) -> float:
     """From a sample of the pixels, about each channel's mean."""
     sample = np.ma.masked_invalid(data[:, ::4, ::4])
     return float(np.sqrt(np.ma.filled(sample.var(axis=(1, 2)), 0).mean()))
+
+
+def _probe(data: Array) -> Array:
+    """The same pixels of every member, spread over the map by the golden ratio."""
+    places = np.arange(1, _PROBED_PIXELS + 1) * (np.sqrt(5) - 1) / 2 % 1
+    return data.reshape(len(data), -1)[:, (places * data[0].size).astype(int)].astype(np.float32)
+
+
+def same_noise(one: Member, other: Member, channels: Array) -> bool:
+    """Whether some of these `channels` of `one` are also in `other`.
+
+    Maps with independent noise differ by at least that noise, so a tenth of it marks a copy.
+    """
+    assert one.probe is not None
+    assert other.probe is not None
+    differences = one.probe[channels, None] - other.probe
+    compared = np.isfinite(differences).sum(axis=2)
+    limit = 0.01 * compared * np.where(np.isfinite(other.sigma), other.sigma, 0) ** 2
+    return bool(((np.nansum(differences**2, axis=2) < limit) & (compared >= 4)).any())

@@ -23,13 +23,20 @@ from daskrecon.io.datasets import PathLike, open_dataset, opened, reading
 from daskrecon.io.files import check_unchanged, version_of
 from daskrecon.io.netcdf4 import NETCDF_LOCK
 from daskrecon.io.paths import expand
+from daskrecon.numerics.cells.fit import Scatter
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.full import FullNoise
 from daskrecon.schema import axes
 from daskrecon.schema.channel_labels import label_dims
 from daskrecon.schema.joining import commonest_grid, file_labels, grid_fault, joined_header
 from daskrecon.schema.maps import MapsLayout, check_pixels, check_sigma, inspect_maps
-from daskrecon.schema.noise import has_covariance, standard_noise
+from daskrecon.schema.noise import (
+    SCATTER_VARIABLES,
+    has_covariance,
+    has_scatter,
+    standard_noise,
+    standard_scatter,
+)
 
 MapsInput = xr.Dataset | PathLike | Sequence[PathLike]
 
@@ -46,6 +53,7 @@ class FileMember:
     index: int | None
     version: tuple[int, int]  # of the file when it was checked
     has_noise: bool
+    has_scatter: bool
 
     def read(self) -> NDArray[Any]:
         with self._opened() as raw:
@@ -59,6 +67,10 @@ class FileMember:
     def read_noise(self, header: xr.Dataset, box: Grid) -> FullNoise:
         with self._opened() as raw:
             return standard_noise(raw, header, box, self.index)
+
+    def read_scatter(self, labels: xr.Dataset) -> Scatter | None:
+        with self._opened() as raw:
+            return standard_scatter(raw, labels, self.index)
 
     @contextmanager
     def _opened(self) -> Iterator[xr.Dataset]:
@@ -97,6 +109,7 @@ class Members:
     faults: dict[int, InputError] = field(default_factory=dict)
     keep_going: bool = False
     covariance: xr.Dataset | None = None  # a dataset's own; files keep theirs
+    scatter: xr.Dataset | None = None  # likewise
 
     def rejecting(self, faults: dict[int, InputError]) -> Self:
         """With more bad members. It raises the first fault, unless the run is to keep going and can."""
@@ -114,10 +127,33 @@ class Members:
     def good(self) -> list[int]:
         return [index for index in range(len(self)) if index not in self.faults]
 
+    def taking(self, places: Sequence[int] | NDArray[np.intp]) -> Self:
+        """Those at these `places`, all of which must be good."""
+        sources, names = ([values[place] for place in places] for values in (self.sources, self.names))
+        own = {
+            "covariance": self.covariance,
+            "scatter": self.scatter,
+            "mask": self.mask,
+            "header": self.header,
+        }
+        taken: dict[str, Any] = {
+            name: None if data is None else data.isel(member=places, missing_dims="ignore")
+            for name, data in own.items()
+        }
+        return replace(self, sources=sources, names=names, faults={}, **taken)
+
     def has_noise(self, index: int) -> bool:
         """Whether the member comes with a `noise_covariance`."""
         source = self.sources[index]
         return source.has_noise if isinstance(source, FileMember) else self.covariance is not None
+
+    def scatter_reader(self, index: int, labels: xr.Dataset) -> Callable[[], Scatter | None] | None:
+        """What reads the `scatter` of a member that is an average of cells."""
+        if isinstance(source := self.sources[index], FileMember):
+            return partial(source.read_scatter, labels) if source.has_scatter else None
+        if self.scatter is None:
+            return None
+        return partial(standard_scatter, self.scatter.isel(member=index, missing_dims="ignore"), labels)
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -198,9 +234,9 @@ def _from_dataset(raw: xr.Dataset, need_sigma: bool) -> Members:
         sources = list(velocity)
     names = _names(header, layout.source)
     covariance = raw.drop_vars(layout.velocity.names) if has_covariance(raw) else None
-    return Members(
-        _with_member_axis(header, 0), sources, names, single, layout.carried_mask(raw), covariance=covariance
-    )
+    scatter = raw[list(SCATTER_VARIABLES)] if has_scatter(raw) else None
+    header, mask = _with_member_axis(header, 0), layout.carried_mask(raw)
+    return Members(header, sources, names, single, mask, covariance=covariance, scatter=scatter)
 
 
 def _inspect_files(paths: list[tuple[str, str]], need_sigma: bool) -> list[Any]:
@@ -213,7 +249,7 @@ def _inspect_files(paths: list[tuple[str, str]], need_sigma: bool) -> list[Any]:
                 layout, header = inspect_maps(raw, need_sigma=need_sigma and not has_covariance(raw))
                 mask, file = (
                     layout.carried_mask(raw, 0),
-                    FileMember(path, layout, None, version, has_covariance(raw)),
+                    FileMember(path, layout, None, version, has_covariance(raw), has_scatter(raw)),
                 )
             blank = None if mask is None else mask.copy(data=np.broadcast_to(mask.dtype.type(0), mask.shape))
             found.append((file, header, blank, notices))

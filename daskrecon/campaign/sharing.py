@@ -51,7 +51,7 @@ def _can_share(checked: CheckedInputs, member: Member) -> bool:
     problem, method = checked.problem, checked.method
     own_prior = problem.prior is None and method.needs_prior(problem, member.gapped)
     own_inputs = not member.was_read or member.noise or member.models is not None
-    follows_data = method.uses_data(problem) or problem.centre is not None
+    follows_data = method.uses_data(problem) or problem.cell is not None
     return not (own_prior or own_inputs or follows_data) and fits_in_memory(problem, method)
 
 

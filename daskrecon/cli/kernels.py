@@ -12,6 +12,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--member", metavar="LABEL", help="which member, if the file has several")
     options.add_output(parser, "the kernels: OUT.nc or OUT.zarr")
     add_method(parser, depths_required=True)
+    parser.add_argument(
+        "--axisymmetric", action="store_true", help="the data hold one cell, centred at x = y = 0"
+    )
 
 
 def run(args: argparse.Namespace, console: Console) -> None:
@@ -25,7 +28,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
         inputs=[args.maps, args.kernels, args.noise, args.spectra, args.density, args.prior],
     )
     kernels = daskrecon.averaging_kernels(
-        args.maps, args.kernels, member=args.member, **method_arguments(args)
+        args.maps, args.kernels, member=args.member, axisymmetric=args.axisymmetric, **method_arguments(args)
     )
     daskrecon.save(kernels, args.output, overwrite=args.overwrite)
     console.say(f"Wrote {args.output}")

@@ -1,5 +1,6 @@
 """The one flat axis along which all data are listed."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,3 +33,10 @@ class Channels:
         """(pair, 2): the maps that are the x and the y part of one horizontal vector."""
         x, y = (np.flatnonzero(self.component == c) for c in (0, 1))
         return np.stack([x, y], axis=1) if x.size == y.size else np.zeros((0, 2), int)
+
+    @property
+    def annuli(self) -> Array:
+        """A number that the maps of one depth share, and the times whose labels differ only in geometry."""
+        geometry = r"(?<![a-z])(we|ew|ns|sn|oi|cos|sin)(?![a-z])"
+        keys = self.depth if self.are_maps else [re.sub(geometry, "", name.lower()) for name in self.names]
+        return np.unique(keys, return_inverse=True)[1]

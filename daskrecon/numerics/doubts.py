@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, ratio, squared
-from daskrecon.numerics.axisymmetric.figures import FIGURES
+from daskrecon.numerics.cells.figures import DETECTED, FIGURES
 from daskrecon.numerics.grid import Modes, finest
 from daskrecon.numerics.inversion import Inversion
+from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.resolution import Record, covered
 
 _SEAM = 2.0
@@ -16,7 +17,7 @@ _NOISE_FREE = 100.0  # chi-square, against the least noise that the solve can wo
 _HUGE = 5.0  # RMS of the cube over that of the flow which its data show directly
 FEW_PERCENT = 0.03  # by which real kernels are wrong at the least
 _ASYMMETRY = 0.25
-_SHIFT = 0.15  # radians of the cell's typical wave
+_CELL_MISFIT = 2.0  # reduced chi-square of the means over circles
 _FINE_NOISE = 1e-3  # of white noise; with less at the finest scales, they cannot judge sigma
 
 
@@ -50,7 +51,8 @@ def judge(inversion: Inversion, record: Record) -> Evidence:
     doubts = _judge_fit(inversion, record) if inversion.sigma[present].any() else {}
     # In m s⁻¹ of flow, so that no verdict depends on the scale of the kernels.
     data_rms = (np.sqrt(record["data_power"]) / problem.forward.strength)[present].max()
-    inside = record["rms"][:, covered(inversion)]
+    reached = covered(problem.forward, present, problem.depths)
+    inside = record["rms"][:, reached]
     typical = np.sqrt(ratio((inside**2).sum(axis=1), inside.shape[1]).max())
     faint = (record["data_power"] < 1.1 * noise.rms**2)[present].all()
     belied = not inversion.sigma[present].any() and np.nanmedian(record["chi_square"]) > _NOISE_FREE
@@ -59,45 +61,51 @@ def judge(inversion: Inversion, record: Record) -> Evidence:
     elif belied and inversion.method.uses_prior:
         doubts[Doubt.noise_amplified] = {}
     elif np.median(record["noise"], axis=1).max() > data_rms > 0 or typical > _HUGE * data_rms:
-        doubts[Doubt.noise_amplified] = {"cube": record["rms"].max(), "data": data_rms}
+        doubts[Doubt.noise_amplified] = {
+            "cube": record["rms"].max(),
+            "data": data_rms,
+            "uses_prior": inversion.method.uses_prior,
+        }
     if record["seam"] > _SEAM:
         doubts[Doubt.seam] = {}
     if "error" in record:
         shifted = ratio(
             FEW_PERCENT * record["kernel_leverage"] * record["concentration"], np.nan_to_num(record["error"])
         )
-        moves = np.median(shifted[:, covered(inversion)], axis=1).max() if covered(inversion).any() else 0
-        doubts |= _judge_kernels(inversion, moves)
-    return _with_general_doubts(inversion, record, doubts)
+        doubts |= _judge_kernels(shifted[:, reached], problem.kernel_error, problem.assumed_kernels)
+    return _with_general_doubts(doubts, record, noise)
 
 
-def judge_cell(inversion: Inversion, record: Record) -> Evidence:
+def judge_cell(record: Record, noise: Noise, kernel_error: float, assumed_kernels: bool) -> Evidence:
     """The doubts about the axisymmetric cell that has this `record`."""
-    shifted = record["shift_phase"] > _SHIFT and record["shift_significance"] > 5
+    detected, is_round = record["log_likelihood"] > DETECTED, "peak_divergence" not in record
     checks = {
-        Doubt.off_centre: shifted and not inversion.problem.azimuthal_orders,
+        Doubt.off_centre: detected and is_round and record["off_centre"],
         Doubt.not_axisymmetric: record["asymmetry"] > _ASYMMETRY,
         Doubt.unbounded_figures: any(np.isnan(record[name]).any() for name in FIGURES if name in record),
     }
     doubts: Evidence = {doubt: {} for doubt, holds in checks.items() if holds}
-    return _with_general_doubts(
-        inversion, record, doubts | _judge_kernels(inversion, FEW_PERCENT * record["kernel_leverage"])
-    )
+    if not detected:
+        doubts[Doubt.no_signal] = {"cell": True}
+    if record["misfit"] > _CELL_MISFIT and noise.rms.any():
+        doubts[Doubt.poor_fit] = {"cell": True, "chi_square": float(record["misfit"])}
+    moves = FEW_PERCENT * record["kernel_leverage"][:, record["reliable"].any(axis=0)]
+    doubts |= _judge_kernels(moves, kernel_error, assumed_kernels)
+    return _with_general_doubts(doubts, record, noise)
 
 
-def _judge_kernels(inversion: Inversion, moves: Any) -> Evidence:
-    """`moves` is how many error bars a few percent of error in the kernels would move the cube."""
-    problem = inversion.problem
-    doubted = not problem.kernel_error and (moves > 1 or problem.assumed_kernels)
-    return {Doubt.kernels_matter: {"moves": float(moves)}} if doubted else {}
+def _judge_kernels(moves: Array, kernel_error: float, assumed: bool) -> Evidence:
+    """`moves` (component, depth): by how many error bars a few percent in the kernels move the cube."""
+    most = float(np.median(moves, axis=1).max()) if moves.size else 0.0
+    return {Doubt.kernels_matter: {"moves": most}} if not kernel_error and (most > 1 or assumed) else {}
 
 
-def _with_general_doubts(inversion: Inversion, record: Record, doubts: Evidence) -> Evidence:
+def _with_general_doubts(doubts: Evidence, record: Record, noise: Noise) -> Evidence:
     checks = {
         Doubt.unrecovered_component: not record["recovered"].all(),
-        Doubt.missing_maps: not inversion.noise.present.all(),
+        Doubt.missing_maps: not noise.present.all(),
         Doubt.not_converged: not record["converged"],
-        Doubt.noise_assumed: inversion.noise.origin == "cautious",
+        Doubt.noise_assumed: noise.origin == "cautious",
         Doubt.unreliable_depths: sum(doubts) & FATAL or not record["reliable"][record["recovered"]].all(),
     }
     return doubts | {doubt: {} for doubt, holds in checks.items() if holds}
@@ -142,10 +150,17 @@ def _judge_fit(inversion: Inversion, record: Record) -> Evidence:
     if (wrong := wrong & noise.present).any():
         doubts[Doubt.sigma_disagrees] = {
             "channels": wrong,
+            "white": noise.origin == "white",
             "factor": np.sqrt(_furthest_from_one(factor[wrong])),
         }
     if (poor := poor & noise.present).any():
-        doubts[Doubt.poor_fit] = {"channels": poor, "chi_square": chi_square[poor].max()}
+        doubts[Doubt.poor_fit] = {
+            "channels": poor,
+            "chi_square": chi_square[poor].max(),
+            "filtered": not (method.uses_prior or method.fits_exactly),
+            "uses_prior": method.uses_prior,
+            "gain_is_given": inversion.gain_is_given,
+        }
     return doubts
 
 

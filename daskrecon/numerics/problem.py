@@ -1,6 +1,7 @@
 """The checked inputs that all members of one reconstruction share."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.channels import Channels
@@ -10,6 +11,9 @@ from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.covariance import Prior
 from daskrecon.numerics.prior.shapes import Shapes
+
+if TYPE_CHECKING:
+    from daskrecon.numerics.cells.forward import CellForward
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +34,7 @@ class Problem:
     parameters: dict[str, float]  # the method's options that have a value
     kernel_error: float  # share by which the kernels may be wrong
     assumed_kernels: bool  # They are a guess, not those of the data.
-    centre: tuple[float, float] | None = None  # (y, x) of a single cell, in Mm from the first pixel
-    azimuthal_orders: int = 0  # the highest that such a cell may have
+    cell: "CellForward | None" = None  # if the data hold one cell at x = y = 0
     models: Array | None = None  # (model, channel, y, x): noise-free data of flows to compare with
     depths: Array  # of the result, Mm
     realisations: int

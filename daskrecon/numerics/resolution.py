@@ -17,7 +17,9 @@ from daskrecon.numerics.arrays import (
     squared,
 )
 from daskrecon.numerics.components import N_COMPONENTS
-from daskrecon.numerics.grid import Modes
+from daskrecon.numerics.depth_basis import DepthBasis
+from daskrecon.numerics.forward import Forward
+from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.inversion import Inversion, coefficients
 from daskrecon.numerics.noise.monte_carlo import propagate
 from daskrecon.numerics.problem import Problem
@@ -98,44 +100,28 @@ def summarise(inversion: Inversion, sums: Sums) -> Record:
     # Kernels that integrate to zero show their shape in depth only at another wavenumber.
     kernels, *rings = (kernels_in_depth(inversion, mean) for mean in sums["ring_resolution"])
     shape = np.array([ring[component, :, component] for component, ring in enumerate(rings)])
-    response = shape @ forward.basis.thickness
-
-    # Moments of the square of the whole kernel, because it has negative sidelobes. The square of a
-    # Gaussian of standard deviation s has the variance s²/2 in depth, and a mean k² of 1/s².
     energy = np.abs(sums["kernel_energy"])
-    own_energy = energy[range(N_COMPONENTS), range(N_COMPONENTS)]
-    centre, second, k_squared = ratio(sums["kernel_moments"], own_energy)
-    vertical_width = FWHM_PER_SIGMA * np.sqrt(2 * np.abs(second - centre**2))
-    horizontal_width = FWHM_PER_SIGMA / np.sqrt(np.maximum(k_squared, FWHM_PER_SIGMA**2 / box.area))
-    foreign = (energy * (1 - np.eye(N_COMPONENTS))[..., None]).sum(axis=1)
-    cross_talk = np.sqrt(ratio(foreign, np.maximum(own_energy, 1e-12 * foreign)))
-
+    record = kernel_figures(
+        forward.basis, kernels, shape, energy, sums["kernel_moments"], FWHM_PER_SIGMA / np.sqrt(box.area)
+    )
     recovered = energy.sum(axis=(1, 2)) > 1e-20 * energy.sum()
     prior = problem.prior if method.uses_prior else None
     if prior and prior.k_max > 0:
         along, across, vertical = prior.part_power.max(axis=(0, 2)) > 0
         recovered &= [along or across, along or across, vertical]
-    sound = recovered[:, None] & covered(inversion) & (not problem.assumed_kernels)
+    sound = recovered[:, None] & covered(forward, noise.present, depths) & (not problem.assumed_kernels)
 
     if prior is None or prior.shapes.ties is None:  # Mass conservation is cross-talk on purpose.
-        sound &= cross_talk < 1
+        sound &= record["cross_talk"] < 1
     if not method.offers_error():
         # Without an error, only the kernel can vouch for a depth.
-        sound &= (np.abs(centre - depths) <= vertical_width / 2) & (np.abs(response - 1) < 0.5)
+        sound &= np.abs(record["kernel_centre"] - depths) <= record["kernel_vertical_width"] / 2
+        sound &= np.abs(record["kernel_response"] - 1) < 0.5
 
     total_noise = sum(modes.multiplicity @ noise.power(modes) for modes in box.modes().pieces(2**15))
-    record = {
+    record |= {
         "noise": np.sqrt(sums["noise_variance"] / problem.realisations),
-        "integrated_kernel": kernels,
-        "kernel_integral": kernels[range(N_COMPONENTS), :, range(N_COMPONENTS)] @ forward.basis.thickness,
         "kernel_wavenumber": forward.reference_k,
-        "kernel_profile": shape,
-        "kernel_response": response,
-        **dict(zip(("kernel_peak_depth", "kernel_fwhm"), _peaks(shape, forward.basis.depth), strict=True)),
-        "kernel_centre": centre,
-        "kernel_vertical_width": vertical_width,
-        "kernel_horizontal_width": horizontal_width,
-        "cross_talk": cross_talk,
         "reliable": sound,
         "recovered": recovered,
         "freedom": 1 - ratio(sums["fitted_noise"], total_noise),
@@ -148,6 +134,43 @@ def summarise(inversion: Inversion, sums: Sums) -> Record:
         record["error"] = np.where(recovered[:, None], np.sqrt(np.abs(sums["error_variance"])), np.nan)
         record["k_max"] = np.array(min(method.k_max, 1.001 * box.k_corner))
     return record
+
+
+def kernel_figures(
+    basis: DepthBasis, kernels: Array, profiles: Array, energy: Array, moments: Array, least_k: float
+) -> Record:
+    """The variables that describe the averaging kernels F.
+
+    Parameters
+    ----------
+    kernels, profiles
+        F against depth in Mm⁻¹: (component, depth, flow component, flow depth), and in the own component.
+    energy
+        (component, flow component, depth): ``∫ F² dV``.
+    moments
+        (3, component, depth): that of the own component, weighted by depth, by its square, and by k².
+    least_k
+        The wavenumber in rad Mm⁻¹ of the widest kernel that the box can hold.
+
+    Notes
+    -----
+    Widths come from F², because F has negative side lobes. The square of a Gaussian of standard deviation s
+    has the variance s²/2 in depth, and a mean k² of 1/s².
+    """
+    own = range(N_COMPONENTS)
+    centre, second, k_squared = ratio(moments, energy[own, own])
+    foreign = (energy * (1 - np.eye(N_COMPONENTS))[..., None]).sum(axis=1)
+    return {
+        "integrated_kernel": kernels,
+        "kernel_integral": kernels[own, :, own] @ basis.thickness,
+        "kernel_profile": profiles,
+        "kernel_response": profiles @ basis.thickness,
+        **dict(zip(("kernel_peak_depth", "kernel_fwhm"), _peaks(profiles, basis.depth), strict=True)),
+        "kernel_centre": centre,
+        "kernel_vertical_width": FWHM_PER_SIGMA * np.sqrt(2 * np.abs(second - centre**2)),
+        "kernel_horizontal_width": FWHM_PER_SIGMA / np.sqrt(np.maximum(k_squared, least_k**2)),
+        "cross_talk": np.sqrt(ratio(foreign, np.maximum(energy[own, own], 1e-12 * foreign))),
+    }
 
 
 def _peaks(profiles: Array, depth: Array) -> tuple[Array, Array]:
@@ -191,24 +214,22 @@ def for_own_noise(
     return records
 
 
-def covered(inversion: Inversion, depths: Array | None = None) -> Array:
-    """(depth,): where some input kernel has a fair share of its own peak.
+def covered(forward: Forward, present: Array, depths: Array) -> Array:
+    """(depth,): where the kernel of some `present` channel has a fair share of its own peak.
 
     Elsewhere a sharp new kernel is only a difference of tails, which no real kernel knows that well.
     """
-    forward = inversion.problem.forward
-    basis, weight = forward.basis, forward.depth_weight[inversion.noise.present]
+    weight = forward.depth_weight[present]
     share = ratio(weight, weight.max(axis=1, keepdims=True)).max(axis=0)
-    return np.interp(inversion.problem.depths if depths is None else depths, basis.depth, share) >= 0.2
+    return np.interp(depths, forward.basis.depth, share) >= 0.2
 
 
-def full_kernel(resolution: Array, inversion: Inversion) -> Array:
+def full_kernel(resolution: Array, box: Grid, basis: DepthBasis) -> Array:
     """One new kernel (flow component, flow depth, y, x) in Mm⁻³, with offset 0 in the middle.
 
     `resolution` is its row of F, as (k_y, k_x, component · rank). Like the input kernels it acts by
     correlation, hence the conjugate.
     """
-    box, basis = inversion.problem.box, inversion.problem.forward.basis
     fields = box.synthesise(resolution.conj(), box.shape)
     per_volume = (basis.analysis / basis.thickness / box.area).T.astype(np.float32)
     kernel = per_volume @ np.fft.fftshift(fields, axes=(1, 2)).reshape(N_COMPONENTS, basis.rank, -1)

@@ -3,19 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from dask import delayed
 from dask.delayed import Delayed
 
-from daskrecon.numerics.arrays import Array
-from daskrecon.numerics.axisymmetric.cell import Cell
+from daskrecon.numerics.cells.cell import Cell
 from daskrecon.numerics.doubts import judge_cell
-from daskrecon.numerics.inversion import Inversion
-from daskrecon.numerics.model_misfit import misfits
+from daskrecon.numerics.problem import Problem
 from daskrecon.pipeline.solved import Solved, judged
 from daskrecon.pipeline.wavevectors import call
-from daskrecon.schema.doubts import check_cell
+
+_NO_CELL = 0.7  # share of the signal that is not in the cell
 
 
 @dataclass(frozen=True)
@@ -23,6 +21,7 @@ class CellEstimator:
     """It answers as `Estimator` does."""
 
     cell: Any  # a Cell, or a Delayed one
+    problem: Any
     fits_in_memory = True
 
     @property
@@ -30,30 +29,20 @@ class CellEstimator:
         return isinstance(self.cell, Delayed)
 
     def in_memory(self) -> Delayed:
-        return delayed(CellEstimator)(self.cell)
+        return delayed(CellEstimator)(self.cell, self.problem)
 
     def apply(self, data: xr.DataArray, indices: list[int]) -> Any:
-        return call(_solved, self.cell, indices[0])
+        return call(_solved, self.cell, self.problem)
 
     def draw(self, data: xr.DataArray, index: int, draw: int) -> Any:
         return self.cell.draw(index, draw)
 
     def show(self, data: xr.DataArray, index: int, model: int) -> Any:
-        return self.cell.show(self.cell.problem.models[model] + 0 * self.cell.data)
+        return self.cell.show(self.problem.models[model])
 
 
-def cell_of(inversion: Inversion, data: Array, name: str) -> Cell:
-    """The cell in `data`, or a refusal if they hold none at the centre."""
-    cell = Cell(inversion, data) if inversion.method.k_max > 0 else None
-    check_cell(cell, name)
-    assert cell is not None
-    return cell
-
-
-def _solved(cell: Cell, index: int) -> list[Solved]:
-    inversion, residual = cell.inversion, cell.residual()
-    record = cell.record(index, residual)
-    if inversion.problem.models is not None:
-        record |= misfits(inversion, cell.data)
-    arrays = {"error": np.sqrt(cell.variances[0]), "residual": residual}
-    return [judged(inversion, cell.cube(), record, arrays, judge_cell(inversion, record))]
+def _solved(cell: Cell, problem: Problem) -> list[Solved]:
+    record, arrays = cell.outcome(problem.models)
+    record["reliable"] &= not problem.assumed_kernels and record["asymmetry"] < _NO_CELL
+    doubts = judge_cell(record, cell.noise, problem.kernel_error, problem.assumed_kernels)
+    return [judged(problem, cell.cube(), record, arrays, doubts)]

@@ -88,7 +88,11 @@ def new_kernels(problem: Problem, estimator: Estimator) -> da.Array:
         [
             da.stack(
                 [
-                    da.from_delayed(delayed(full_kernel)(row[:, :, 0, 0], inversion), shape, np.float32)
+                    da.from_delayed(
+                        delayed(full_kernel)(row[:, :, 0, 0], problem.box, inversion.problem.forward.basis),
+                        shape,
+                        np.float32,
+                    )
                     for row in depths
                 ]
             )

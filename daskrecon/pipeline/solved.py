@@ -11,6 +11,7 @@ from daskrecon.numerics.cube import Cube
 from daskrecon.numerics.doubts import FATAL, Doubt, Evidence, judge
 from daskrecon.numerics.inversion import Inversion
 from daskrecon.numerics.model_misfit import misfits
+from daskrecon.numerics.problem import Problem
 from daskrecon.numerics.resolution import Record
 from daskrecon.schema.doubts import describe
 
@@ -34,14 +35,15 @@ def finish(
     record = transforms.assess(inversion, summary, prepared, cube, residual)
     if inversion.problem.models is not None:
         record |= misfits(inversion, prepared.given)
-    return judged(inversion, cube, record, {"residual": residual}, judge(inversion, record))
+    return judged(inversion.problem, cube, record, {"residual": residual}, judge(inversion, record))
 
 
-def judged(inversion: Inversion, cube: Cube, record: Record, arrays: Record, doubts: Evidence) -> Solved:
+def judged(problem: Problem, cube: Cube, record: Record, arrays: Record, doubts: Evidence) -> Solved:
     """The result, with its `doubts` in the record and in words."""
-    problem = inversion.problem
     verdict = {"doubts": np.array(sum(doubts)), "reliable": record["reliable"] & (not sum(doubts) & FATAL)}
     if problem.rounding:
         cube = cube.rounded(problem.rounding * record["noise"])
     kept = {name: values for name, values in arrays.items() if name != "residual" or problem.residuals}
-    return Solved(cube, record | verdict, kept, describe(doubts, inversion, record))
+    return Solved(
+        cube, record | verdict, kept, describe(doubts, record, problem.channels, problem.assumed_kernels)
+    )

@@ -9,7 +9,7 @@ import xarray as xr
 from daskrecon.errors import InputError
 from daskrecon.io.files import PathLike
 from daskrecon.io.save import drafting
-from daskrecon.numerics.axisymmetric.figures import FIGURES
+from daskrecon.numerics.cells.figures import FIGURES
 from daskrecon.report.selection import Data, dataset, labels
 from daskrecon.schema import axes
 

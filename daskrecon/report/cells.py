@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from daskrecon.analysis.derive import derive
 from daskrecon.errors import InputError, collect_notices
-from daskrecon.numerics.axisymmetric.figures import FIGURES, QUANTILES
+from daskrecon.numerics.cells.figures import FIGURES, QUANTILES
 from daskrecon.report import plots
 from daskrecon.report.contents import figure_texts
 from daskrecon.report.drawing import png
@@ -40,8 +40,12 @@ def _azimuthal_means(member: xr.Dataset) -> dict[str, xr.Dataset]:
 
 
 def _fitted(member: xr.Dataset) -> Iterator[Figure]:
-    """Each flow in radius and depth, above its run with depth and its error."""
+    """The data against distance; then each flow in radius and depth, above its run with depth."""
     cell = member.drop_dims(["x", "y"]).drop_vars("member", errors="ignore").compute()
+    if "azimuthal_mean" in cell:
+        figure = Figure(figsize=(_WIDTH, 6.2), layout="constrained")
+        plots.azimuthal_means(cell, ax=figure.subplots())
+        yield figure
     speed = abs(cell["radial_flow"]).fillna(0).max("depth")
     fastest = float(speed.idxmax())
     radii = {"radial_flow": fastest, "vertical_flow": float(cell["radius"][0]), "tangential_flow": fastest}

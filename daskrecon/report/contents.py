@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskrecon.errors import NOTE, InputError
-from daskrecon.numerics.axisymmetric.figures import FIGURES
+from daskrecon.numerics.cells.figures import FIGURES
 from daskrecon.numerics.doubts import Doubt
 from daskrecon.report.drawing import typeset
 from daskrecon.report.selection import labels, member_index, without_error_cube

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskrecon.numerics.components import COMPONENTS
 from daskrecon.report.contents import channel_rows, clipped, evenly, model_rows, of_members
 from daskrecon.report.selection import fwhm_at_depth, labels, without_reversals
 
@@ -21,7 +20,6 @@ MOST_MODELS = 4  # with pictures
 _ROOM = 4 * 2**20  # values in all the cubes of a page
 _READ_VALUES = 2**23  # of a cube at once
 _LEVELS, _MISSING = 127, -128
-_CELL_ERRORS = ("radial_flow_error", "tangential_flow_error", "vertical_flow_error")
 _CURVES = (
     "rms",
     "noise",
@@ -150,15 +148,6 @@ def _packed_models(member: xr.Dataset, small: xr.Dataset, thinning: Thinning) ->
     ]
 
 
-def _error_inside(cell: xr.Dataset) -> xr.DataArray:
-    """(component, depth): the RMS error of a fitted cell, over the disc that holds 95% of its radial flow."""
-    energy = (cell["radial_flow"] ** 2 * cell["radius"]).sum("depth").cumsum("radius")
-    area = (cell["radius"] + 1e-9).where(energy <= 0.95 * energy.max(), 0)
-    radial, swirl, upward = ((cell[name] ** 2).weighted(area).mean("radius") for name in _CELL_ERRORS)
-    squares = xr.concat([(radial + swirl) / 2, (radial + swirl) / 2, upward], "component")
-    return squares.assign_coords(component=list(COMPONENTS)).sel(component=cell["component"]) ** 0.5
-
-
 def pack_member(member: xr.Dataset, thinning: Thinning) -> dict[str, Any]:
     """All that the page's script draws of one member, which has no member axis."""
     small = thinning.at_depths(member.drop_vars(["velocity", "model_velocity"], errors="ignore"))
@@ -166,8 +155,6 @@ def pack_member(member: xr.Dataset, thinning: Thinning) -> dict[str, Any]:
     cube = _thinned_cube(member["velocity"], thinning)
     if {"kernel_fwhm", "kernel_peak_depth"} <= set(small):
         small["kernel_fwhm"] = fwhm_at_depth(small)
-    if {"radial_flow", *_CELL_ERRORS} <= set(small):
-        small["error"] = _error_inside(small)
     packed: dict[str, Any] = {
         "velocity": _quantised(cube, (2, 3)),
         "models": _packed_models(member, small, thinning),

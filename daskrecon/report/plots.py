@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
 from daskrecon.errors import InputError
@@ -36,6 +37,7 @@ from daskrecon.schema.units import SOLAR_RADIUS, WAVENUMBER
 
 __all__ = [
     "average_cell",
+    "azimuthal_means",
     "cell_figure",
     "flow_map",
     "flow_spectrum",
@@ -53,6 +55,8 @@ __all__ = [
 ]
 
 _MOST_KERNELS = 5
+_MOST_PROFILES = 4
+_MODEL_LINES = ("--", ":", "-.")
 
 
 def _first_known(piece: Piece, order: str) -> str:
@@ -171,6 +175,55 @@ def average_cell(
     return ax
 
 
+def azimuthal_means(
+    result: Data, *, profiles: Sequence[str] | None = None, member: object = None, ax: Axes | None = None
+) -> Axes:
+    """The mean travel times or maps of an axisymmetric result, against the distance from the cell's centre.
+
+    Points are the data with their errors, solid lines the fitted cell, and broken lines up to three models.
+    `profiles` are labels of the result's ``profile``. By default they are four out-in times, or for maps
+    four radial flows, spread over those that show the cell.
+    """
+    name = "azimuthal_mean"
+    with dataset(result, name) as opened:
+        also = (f"{name}_error", f"{name}_fit", f"model_{name}")
+        piece = pick(opened, name, also=also, member=member, at={})
+    data = piece.data
+    if profiles is None:
+        rows = _telling_profiles(data)
+    else:
+        rows = [nearest(data, "profile", label) for label in np.ravel(profiles)]
+    ax, distance = drawing.new_axes(ax), data["distance"]
+    ax.axhline(0, color="0.5", linewidth=0.6)
+    models = (
+        list(zip(labels(data["model"].values), _MODEL_LINES, strict=False)) if "model" in data.dims else []
+    )
+    for n, row in enumerate(rows):
+        one, colour = data.isel(profile=row), f"C{n}"
+        label = drawing.plain(labels(one["profile"].values)[0])
+        ax.errorbar(
+            distance, one[name], one[f"{name}_error"], fmt="o", markersize=3, color=colour, label=label
+        )
+        ax.plot(distance, one[f"{name}_fit"], color=colour)
+        for place, (_, style) in enumerate(models):
+            ax.plot(distance, one[f"model_{name}"].isel(model=place), style, color=colour, linewidth=1)
+    for label, style in [("fitted cell", "-"), *models]:
+        ax.plot([], [], style, color="0.3", label=drawing.plain(label))
+    what = "mean travel time" if data[name].attrs.get("units") == "s" else "mean of the maps"
+    ax.set(xlabel=drawing.label(distance), ylabel=drawing.label(data[name], what))
+    drawing.set_title(ax, piece.place)
+    drawing.legend_above(ax)
+    return ax
+
+
+def _telling_profiles(data: xr.Dataset) -> list[int]:
+    signal = ((data["azimuthal_mean_fit"] / data["azimuthal_mean_error"]) ** 2).sum("distance").values
+    usual = data["profile_kind"].values == ("scalar" if data["azimuthal_mean"].units == "s" else "radial")
+    signal = signal * usual if signal[usual].any() else signal
+    clear = np.flatnonzero(signal >= 0.1 * signal.max())
+    return np.unique(np.quantile(clear, np.linspace(0, 1, _MOST_PROFILES), method="nearest")).tolist()
+
+
 def kernels(
     result: Data,
     input_kernels: Data | None = None,
@@ -185,7 +238,7 @@ def kernels(
 
     By default `depths` are up to five target depths, or else reliable ones; dotted lines mark them. A
     `flow_component` other than `component` shows cross-talk. Kernels that integrate to zero are shown at
-    the result's ``kernel_wavenumber`` instead.
+    the result's ``kernel_wavenumber`` instead. Those of a cell hold for a flow with its own run in radius.
     """
     name, which = "integrated_kernel", {"component": component, "flow_component": flow_component or component}
     with dataset(result, name) as opened:
@@ -230,7 +283,7 @@ def kernels(
         ax.axvline(depth, color=line.get_color(), linewidth=0.8, linestyle=":")
     drawing.shade(ax, new["depth"], piece.unreliable(component), depth_down=False)
     place = [*piece.place, f"{component} from the true {which['flow_component']} flow"]
-    y_label = drawing.label(new, f"kernel at k = {k:.2g} rad Mm⁻¹" if k else "integrated kernel")
+    y_label = drawing.label(new, f"kernel at k = {k:.2g} rad Mm⁻¹" if k else "averaging kernel")
     return drawing.finish_against_depth(ax, new["depth"], y_label, place)
 
 

@@ -50,8 +50,9 @@ def with_depth(data: xr.Dataset, variable: str) -> xr.Dataset:
 
 
 def without_error_cube(data: xr.Dataset) -> xr.Dataset:
-    """The error of an axisymmetric cell varies from pixel to pixel, so it is no curve against depth."""
-    return data.drop_vars("error") if "error" in data and "x" in data["error"].coords else data
+    """The `error` of a cell varies from pixel to pixel, so its RMS inside the cell takes its place."""
+    data = data.drop_vars("error") if "error" in data and "x" in data["error"].coords else data
+    return data.rename(rms_error="error") if "rms_error" in data else data
 
 
 def fwhm_at_depth(result: xr.Dataset) -> xr.DataArray:

@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from daskrecon.errors import InputError
 from daskrecon.io.files import PathLike
 from daskrecon.io.save import check_output, drafting
-from daskrecon.numerics.axisymmetric.figures import FIGURES
+from daskrecon.numerics.cells.figures import FIGURES
 from daskrecon.report import drawing
 from daskrecon.report.cell_table import ENDS, cell_table
 from daskrecon.report.selection import Data, dataset, labels, nearest, runs

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskrecon.numerics.axisymmetric.figures import FIGURES
+from daskrecon.numerics.cells.figures import FIGURES
 from daskrecon.report import contents
 from daskrecon.report.selection import fwhm_at_depth, runs
 
@@ -83,12 +83,9 @@ def _cube(sample: xr.Dataset) -> Iterator[str]:
         yield "Typical resolution there, horizontal by vertical: " + _by_component(
             lambda c: f"{typical('kernel_horizontal_width', c)} by {typical('width', c)} Mm", trusted
         )
-    if (
-        "peak_outflow" in sample
-    ):  # The error of a cell varies from place to place; its figures carry their own.
-        return
     kind = "error" if "error" in sample else "noise"
-    yield f"Typical {kind} there: " + _by_component(
+    where = "there, inside the cell" if "peak_outflow" in sample else "there"
+    yield f"Typical {kind} {where}: " + _by_component(
         lambda c: f"{typical(kind, c)} m/s in a flow of {typical('rms', c)} m/s RMS", trusted
     )
     if "k_max" in sample:

@@ -3,16 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from daskrecon.errors import InputError
-from daskrecon.numerics.axisymmetric.cell import Cell
+from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.doubts import FATAL, FEW_PERCENT, Doubt, Evidence
-from daskrecon.numerics.inversion import Inversion
 from daskrecon.numerics.resolution import Record
 
-_CELL_EVIDENCE = 8.0  # log likelihood over that of pure noise
-_MOST_AMPLIFIED = 6.0
-_NO_CELL = 0.7  # share of the signal that is not axisymmetric
 # A sound run has these too, and its variables show them: in `reliable`, and as a figure that is NaN.
 EXPECTED = Doubt.unreliable_depths | Doubt.unbounded_figures
 NOISE_ASSUMED = (
@@ -21,20 +16,22 @@ NOISE_ASSUMED = (
 )
 
 
-def describe(doubts: Evidence, inversion: Inversion, record: Record) -> dict[Doubt, str]:
+def describe(doubts: Evidence, record: Record, channels: Channels, assumed_kernels: bool) -> dict[Doubt, str]:
     """One message for each doubt that needs action, with its likely cause."""
-    useless = sum(doubts) & FATAL or (_nowhere_reliable(record) and not inversion.problem.assumed_kernels)
+    useless = sum(doubts) & FATAL or (_nowhere_reliable(record) and not assumed_kernels)
     unsaid = EXPECTED & ~Doubt.unreliable_depths if useless else EXPECTED
-    return {doubt: _message(doubt, doubts, inversion, record) for doubt in doubts if doubt not in unsaid}
+    said = (doubt for doubt in doubts if doubt not in unsaid)
+    return {doubt: _message(doubt, doubts, record, channels, assumed_kernels) for doubt in said}
 
 
 def _nowhere_reliable(record: Record) -> list[str]:
     return np.array(COMPONENTS)[record["recovered"] & ~record["reliable"].any(axis=1)].tolist()
 
 
-def _message(doubt: Doubt, doubts: Evidence, inversion: Inversion, record: Record) -> str:
-    problem, figures = inversion.problem, doubts[doubt]
-    data, learns = "maps" if problem.channels.are_maps else "travel times", inversion.method.uses_prior
+def _message(
+    doubt: Doubt, doubts: Evidence, record: Record, channels: Channels, assumed_kernels: bool
+) -> str:
+    figures, data = doubts[doubt], "maps" if channels.are_maps else "travel times"
     match doubt:
         case Doubt.unreliable_depths if sum(doubts) & FATAL:
             return "No depth of the cube is reliable."
@@ -51,31 +48,37 @@ def _message(doubt: Doubt, doubts: Evidence, inversion: Inversion, record: Recor
             )
         case Doubt.missing_maps:
             return (
-                f"Left out, as they are all gaps: the {data} {_named(inversion, ~inversion.noise.present)}."
+                f"Left out, as they are all gaps: the {data} {_named(channels, np.isnan(record['sigma']))}."
             )
+        case Doubt.no_signal if figures.get("cell"):
+            return f"The {data} show no cell at x = y = 0 above their noise, so its figures are upper limits."
         case Doubt.no_signal:
             return f"The {data} can hardly be told from pure noise: the cube shows no real structure."
         case Doubt.sigma_disagrees:
-            cause = (
-                "the noise is not white: give `noise`" if inversion.noise.origin == "white" else "its shape"
-            )
+            cause = "the noise is not white: give `noise`" if figures["white"] else "its shape"
             return (
-                f"The noise seen in the {data} {_named(inversion, figures['channels'])} is as far off as "
+                f"The noise seen in the {data} {_named(channels, figures['channels'])} is as far off as "
                 f"{figures['factor']:.2g} times their sigma. Probably sigma is wrong, or {cause}."
             )
-        case Doubt.poor_fit:
-            cause = "the noise or the prior is wrong" if learns else "the filter is too strong"
-            cause = "the gain was changed" if inversion.gain_is_given else cause
-            how = "" if learns or inversion.method.fits_exactly else "even a fifth of the power of "
+        case Doubt.poor_fit if figures.get("cell"):
             return (
-                f"The cube does not explain {how}the {data} {_named(inversion, figures['channels'])}: their "
+                f"No cell explains the {data}: their means over circles keep a reduced chi-square of "
+                f"{figures['chi_square']:.3g}, and the noise is raised to match. "
+                "Probably sigma is too small, or the kernels are wrong."
+            )
+        case Doubt.poor_fit:
+            cause = "the noise or the prior is wrong" if figures["uses_prior"] else "the filter is too strong"
+            cause = "the gain was changed" if figures["gain_is_given"] else cause
+            how = "even a fifth of the power of " if figures["filtered"] else ""
+            return (
+                f"The cube does not explain {how}the {data} {_named(channels, figures['channels'])}: their "
                 f"reduced chi-square reaches {figures['chi_square']:.3g}. Probably the kernels are not those "
                 f"of these {data}, or {cause}."
             )
         case Doubt.noise_amplified if not figures:
             return f"sigma is 0, but the {data} hold noise: give their RMS noise."
         case Doubt.noise_amplified:
-            remedy = "Check sigma and the kernels." if learns else "Use the default method."
+            remedy = "Check sigma and the kernels." if figures["uses_prior"] else "Use the default method."
             return (
                 f"The cube is mostly amplified noise: its RMS reaches {figures['cube']:.3g} m s-1, from "
                 f"{data} that show {figures['data']:.3g} m s-1. {remedy}"
@@ -97,15 +100,14 @@ def _message(doubt: Doubt, doubts: Evidence, inversion: Inversion, record: Recor
                 f"An error of {FEW_PERCENT:.0%} in the kernels would move the cube by about "
                 f"{figures['moves']:.1f} times its error"
             )
-            cause = "The kernels are only assumed" if problem.assumed_kernels else cause
+            cause = "The kernels are only assumed" if assumed_kernels else cause
             return (
                 f"{cause}, and error takes them for exact. Say how well they are known with `kernel_error`."
             )
         case Doubt.off_centre:
             return (
-                f"The cell seems to lie at x = {record['centre_x']:.1f}, y = {record['centre_y']:.1f} "
-                "Mm, so it is "
-                "blurred. Shift the coordinates to put its centre at 0."
+                f"The cell seems to lie at x = {record['centre_x']:.1f}, y = {record['centre_y']:.1f} Mm, "
+                "so it is blurred. Shift the coordinates to put its centre at 0."
             )
         case Doubt.not_axisymmetric:
             return (
@@ -116,24 +118,7 @@ def _message(doubt: Doubt, doubts: Evidence, inversion: Inversion, record: Recor
     raise ValueError(doubt)
 
 
-def check_cell(cell: Cell | None, name: str) -> None:
-    """A cell that may have any shape is not refused for being faint, since that is what a long lag leaves."""
-    round_only = cell is not None and not cell.problem.azimuthal_orders
-    if cell is None or (round_only and (cell.log_likelihood < _CELL_EVIDENCE or cell.asymmetry() > _NO_CELL)):
-        raise InputError(
-            name,
-            "it holds no axisymmetric cell that is centred at x = y = 0",
-            "Average cells with `daskrecon.average`, shift the coordinates, or drop `axisymmetric`.",
-        )
-    if (factor := cell.amplification()) > _MOST_AMPLIFIED:
-        raise InputError(
-            name,
-            f"only a cell {factor:.0f} times as fast as the flow that it shows would explain it",
-            "The map is probably too narrow to tell the cell from a trend: average with a larger `width`.",
-        )
-
-
-def _named(inversion: Inversion, which: NDArray[np.bool_]) -> str:
+def _named(channels: Channels, which: NDArray[np.bool_]) -> str:
     if which.sum() > 4:
         return f"({which.sum()} of {which.size})"
-    return ", ".join(np.array(inversion.problem.channels.names)[which])
+    return ", ".join(np.array(channels.names)[which])

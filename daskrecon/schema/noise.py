@@ -1,4 +1,4 @@
-"""The variable `noise_covariance`, to a noise model and back."""
+"""The variable `noise_covariance`, to a noise model and back; and the `scatter` of an average of cells."""
 
 import re
 from typing import Any
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import centred
+from daskrecon.numerics.cells.fit import Scatter
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.full import FullNoise
 from daskrecon.numerics.noise.lags import from_lags, to_lags
@@ -24,6 +25,7 @@ from daskrecon.schema.channel_labels import (
 from daskrecon.schema.units import unit_factor, unit_text
 
 NAME = "noise_covariance"
+SCATTER_VARIABLES = ("scatter", "pixel_count")
 _ASYMMETRY, _NEGATIVITY, _SLIGHT = 1e-2, 3e-2, 1e-3  # shares of the peak power
 _FAR, _NOTABLE = 5.0, 2.0  # factors between sigma and the RMS of the covariance
 _DEFINITION = "It is the mean of n_a(r) n_b(r + lag)"
@@ -177,3 +179,30 @@ def covariance_variable(noise: FullNoise, header: xr.Dataset, lag_dims: tuple[st
     values = to_lags(noise).reshape([coordinate.size for coordinate in coords.values()])
     attributes = {"units": squared_unit(header), "long_name": "mean of n_a(r) n_b(r + lag)"}
     return xr.DataArray(values, coords, tuple(coords), attrs=attributes)
+
+
+def has_scatter(raw: xr.Dataset) -> bool:
+    """Whether these are averages with their `scatter`, on the axes that `average` gave it."""
+    if not set(SCATTER_VARIABLES) <= set(raw.data_vars):
+        return False
+    samples, count = (set(raw[name].dims) for name in SCATTER_VARIABLES)
+    return samples == {"sample", *count} and count - {"member"} == {*label_dims(raw), "y", "x"}
+
+
+def standard_scatter(raw: xr.Dataset, header: xr.Dataset, member: int | None = None) -> Scatter | None:
+    """The scatter in the channels of `header`, of the `member` at this position if there are several."""
+    source, labels = axes.source_of(raw, "average"), label_dims(header)
+    picks = {d: match_labels(header, d, read_labels(raw, d, d, source), "scatter", source) for d in labels}
+    picks |= {d: np.argsort(raw[d].values) for d in "yx"}
+    samples, count = (
+        raw[name].variable.isel(member=member or 0, missing_dims="ignore").to_base_variable()
+        for name in SCATTER_VARIABLES
+    )
+    factor = unit_factor(samples.attrs.get("units"), data_unit(header), "scatter", source)
+    shape = (-1, len(channels_of(header)), raw.sizes["y"], raw.sizes["x"])
+    values, counts = (
+        one.compute(scheduler="synchronous").isel(picks).transpose(..., *picks).values.reshape(shape)
+        for one in (samples, count)
+    )
+    values = values[~np.isnan(values).all(axis=(1, 2, 3))]  # Members with fewer cells have fewer samples.
+    return Scatter(factor * values, counts[0]) if len(values) else None

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskrecon.numerics.axisymmetric.figures import FIGURES, LIMITED, ROUND
+from daskrecon.numerics.cells.figures import FIGURES, LIMITED, ROUND
 from daskrecon.numerics.doubts import Doubt
 from daskrecon.schema.channel_labels import data_unit, label_dims
 from daskrecon.schema.units import LENGTH, SPEED, WAVENUMBER
 
 CUBE_DIMS = ("component", "depth", "y", "x")
-_BY_DEPTH, _BY_PIXEL = ("component", "depth"), ("y", "x")
+_BY_DEPTH, _BY_PIXEL, _BY_CIRCLE = ("component", "depth"), ("y", "x"), ("profile", "distance")
 
 
 @dataclass(frozen=True)
@@ -116,12 +116,23 @@ Specs = dict[str, Spec]
 
 
 def as_cell(large: Specs, small: Specs, orders: int) -> tuple[Specs, Specs]:
-    """The variables for one cell with these azimuthal `orders`.
-
-    Its kernels differ from place to place, so it lists none.
-    """
-    small = {n: s for n, s in small.items() if "kernel" not in n and n not in ("cross_talk", "error")}
+    """The variables for one cell with these azimuthal `orders`."""
+    small = {name: spec for name, spec in small.items() if name != "error"}
+    small["rms"] = _number(_BY_DEPTH, SPEED, "RMS of the cube inside the cell")
+    small["rms_error"] = _number(_BY_DEPTH, SPEED, "RMS of error inside the cell")
     small["noise"] = _number(_BY_DEPTH, SPEED, "RMS of the propagated noise inside the cell")
+    small["inside_radius"] = _number(
+        (), LENGTH, "radius of the disc on which rms, rms_error and noise are taken"
+    )
+    small["integrated_kernel"] = _number(
+        small["integrated_kernel"].dims, "Mm-1", "averaging kernel for a flow with the cell's run in radius"
+    )
+    for ending, meaning in (
+        ("", "mean of the data over circles, less their trend"),
+        ("_error", "standard deviation of azimuthal_mean"),
+        ("_fit", "mean over circles of the data that the cell would give"),
+    ):
+        small[f"azimuthal_mean{ending}"] = _number(_BY_CIRCLE, small["sigma"].attrs["units"], meaning)
     for name, sense in (
         ("radial", "outward"),
         ("tangential", "anticlockwise from above"),
@@ -150,6 +161,11 @@ def with_models(large: Specs, small: Specs) -> tuple[Specs, Specs]:
     shown = _number(
         ("model", *CUBE_DIMS), SPEED, "the model as this reconstruction would show it without noise"
     )
+    if means := small.get("azimuthal_mean"):
+        meaning = "mean over circles of the data that the model would give"
+        small = small | {
+            "model_azimuthal_mean": _number(("model", *_BY_CIRCLE), means.attrs["units"], meaning)
+        }
     return large | {"model_velocity": shown}, small | {
         "model_chi_square": Spec(
             ("model",), np.float64, {"units": "1", "long_name": "misfit of the model to the data"}

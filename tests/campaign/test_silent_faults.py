@@ -145,7 +145,7 @@ def test_guessed_kernels_vouch_for_no_depth(paper):
     assert not daskrecon.reconstruct(paper.maps, paper.kernels.assign_attrs(assumed_kernels=1)).reliable.any()
 
 
-def test_a_map_that_its_cell_fills_keeps_the_outflow_or_is_refused():
+def test_a_map_that_its_cell_fills_keeps_the_outflow_within_a_wider_interval():
     kernels, noise = daskrecon.synthetic_instrument(size=(32, 32), pixel=2.0, days=300)
     flow = planted_flow([Cell(radius=8)], [(64, 64)], (64, 64), kernels.depth.values, pixel=2.0)
     maps = daskrecon.synthetic_maps(flow, kernels, noise=noise).assign_attrs(periodic=0)
@@ -155,9 +155,11 @@ def test_a_map_that_its_cell_fills_keeps_the_outflow_or_is_refused():
         window = maps.sel(x=slice(-reach, reach), y=slice(-reach, reach))
         return daskrecon.reconstruct(window, kernels, noise=noise, axisymmetric=True, depths=[2.0]).compute()
 
-    assert cell(20).peak_outflow[1].item() == pytest.approx(350, rel=0.1)
-    with pytest.raises(InputError, match="too narrow"):
-        cell(16)
+    intervals = np.array([cell(reach).peak_outflow.values for reach in (30, 20, 12)])
+    low, median, high = intervals.T
+    assert median[1] == pytest.approx(350, rel=0.1)
+    assert (abs(median - 350) < 1.25 * (high - low)).all()
+    assert high[2] - low[2] > 1.5 * (high[0] - low[0])
 
 
 def test_average_refuses_another_unit_and_another_place_and_groups_by_words(paper, tmp_path):

@@ -38,3 +38,12 @@ def test_without_halves_the_searched_filter_is_left_out(quiet_times):
         average = daskrecon.average(quiet_times, **SEARCH)
     kept = np.isfinite(average.sigma).squeeze().values
     assert kept.tolist() == [label.startswith("p1") for label in average.channel.values]
+
+
+def test_a_search_in_the_same_frames_is_refused_unless_its_filter_is_another(quiet):
+    dated = quiet.assign_coords(time=np.datetime64("2024-01-01", "ns") + quiet.time.values.astype("m8[s]"))
+    whole, half = (daskrecon.measure(dated, half=half, **FEW) for half in (None, "first"))
+    with pytest.raises(daskrecon.InputError, match="not independent"):
+        averaged(half, detect_on=whole)
+    others = half.sel(channel=half["filter"] == "p1")
+    assert json.loads(averaged(others, detect_on=whole).settings)["cells"] == "independent maps"

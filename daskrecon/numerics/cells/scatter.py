@@ -19,6 +19,7 @@ from daskrecon.numerics.noise.full import FullNoise
 
 FEWEST_CELLS = 24
 _FEWEST_BATCHES, _MOST_BATCHES = 8, 32
+MOST_SAMPLES = 15  # of the scatter that an average keeps
 _CHANNELS_PER_BATCH = 10
 _RAMP = 0.25  # of the side of an open average, at each edge
 
@@ -35,10 +36,13 @@ def batches_of(source: NDArray[np.intp], block: NDArray[np.intp], channels: int)
     """
     fewest = fewest_batches(channels)
     whole = np.unique(source).size >= fewest
-    _, unit, counts = np.unique(
-        source if whole else source * (block.max() + 1) + block, return_inverse=True, return_counts=True
-    )
-    return (np.arange(counts.size) * min(max(_MOST_BATCHES, fewest), counts.size) // counts.size)[unit]
+    return in_runs(source if whole else source * (block.max() + 1) + block, max(_MOST_BATCHES, fewest))
+
+
+def in_runs(labels: NDArray[np.intp], most: int) -> NDArray[np.intp]:
+    """Number the distinct `labels` from 0, and join successive ones until there are at `most` so many."""
+    distinct, place = np.unique(labels, return_inverse=True)
+    return place * min(most, distinct.size) // distinct.size
 
 
 def effective_batches(weights: Array) -> Array:
@@ -52,17 +56,19 @@ def deviations(weights: Array, sums: Array, mean: Mean) -> Array:
 
     `weights` and `sums` are each batch's Σ w and Σ w v. The covariance of the mean m is
     ``Σ r rᵀ / (1 - Σ h²)``, with ``r = (Σ w v - m Σ w) / W`` and W the weight of all batches. The r add up
-    to zero, so they are turned into orthogonal contrasts. Every channel needs several batches or none.
-
-    Pixels that fewer cells cover are noisier. The samples are levelled to their mean variance over the map.
+    to zero, so they are turned into orthogonal contrasts.
     """
     residuals = (sums - weights * mean.velocity) * ratio(1.0, weights.sum(axis=0, dtype=float))
     count = effective_batches(weights)
-    scale = np.sqrt((len(sums) - 1) * ratio(count, count - 1))
+    scale = np.sqrt((len(sums) - 1) * ratio(count, np.maximum(count - 1, 0.5)))
+    return np.tensordot(scipy.linalg.helmert(len(sums)), residuals * scale[:, None, None], 1)
+
+
+def levelled(samples: Array, mean: Mean) -> Array:
+    """The `samples` with their mean variance all over the map. Pixels that fewer cells cover are noisier."""
     variance = ratio(np.isfinite(mean.velocity) * 1.0, mean.count)
-    scale *= np.sqrt(ratio(variance.sum(axis=(1, 2)), (variance > 0).sum(axis=(1, 2))))
-    levelled = residuals * np.sqrt(mean.count) * scale[:, None, None]
-    return np.tensordot(scipy.linalg.helmert(len(sums)), levelled, 1)
+    usual = ratio(variance.sum(axis=(1, 2)), (variance > 0).sum(axis=(1, 2)))
+    return samples * np.sqrt(mean.count * usual[:, None, None])
 
 
 def noise_of(samples: Array, channels: Channels, pairs: Array, grid: Grid, periodic: bool) -> FullNoise:

@@ -1,5 +1,6 @@
 """Cut cells out of maps, centre them to a fraction of a pixel, and keep the sums that their mean needs."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ _LEAST_SHARE = 0.25  # of a map's best count; with fewer cells a pixel has over 
 
 @dataclass
 class CellSums:
-    """CellSums over cells, each on (map, y, x), of the weight w, the velocity v and the noise variance s²."""
+    """Sums over cells, each on (map, y, x), of the weight w, the velocity v and the noise variance s²."""
 
     w: Array
     ww: Array
@@ -24,6 +25,15 @@ class CellSums:
     wwv: Array
     wwvv: Array
     wwss: Array
+
+    @classmethod
+    def of(cls, cells: Iterable[Array]) -> "CellSums":
+        """From each cell's `Cutter.cut`. The cut-outs of a cell that is seen twice are added up first."""
+        totals: list[Array] = []
+        for w, wv, wwss in cells:
+            terms = [w, w * w, wv, w * wv, wv * wv, wwss]
+            totals = [np.add(a, b, out=a) for a, b in zip(totals, terms, strict=False)] or terms
+        return cls(*totals)
 
     def __add__(self, other: "CellSums") -> "CellSums":
         return CellSums(*(total + getattr(other, name) for name, total in vars(self).items()))
@@ -99,30 +109,18 @@ class Cutter:
             distance = FADE if usable.all() else ndimage.distance_transform_edt(usable, sampling=pixel)
             self.weights.append((indices, usable * np.sin(np.pi / 2 * np.minimum(distance / FADE, 1)) ** 2))
 
-    def sums(self, centres: Array) -> CellSums:
-        """CellSums over the cut-outs around `centres`, fractional indices (cell, (y, x)) within the maps."""
-        ny, nx = self.shape
-        sums = CellSums(*np.zeros((6, len(self.planes), ny, nx)))
+    def cut(self, centre: Array) -> Array:
+        """w, w v and w² s² as (3, map, y, x), around a `centre` (y, x) in fractional indices of the maps."""
+        (ny, nx), nearest = self.shape, np.rint(centre).astype(int)
+        top, left = nearest + self.border - (ny // 2, nx // 2)
+        patch = self.planes[:, top - REACH : top + ny + REACH, left - REACH : left + nx + REACH]
+        along_y, along_x = (
+            shift_matrix(size, fraction).astype(patch.dtype)
+            for size, fraction in zip(self.shape, centre - nearest, strict=True)
+        )
+        values, cut = along_y @ patch @ along_x.T, np.zeros((3, len(patch), ny, nx))
         for indices, weights in self.weights:
-            planes = self.planes[indices]
-            total_w, total_ww = np.zeros((2, ny, nx))
-            total_wv, total_wwv, total_wwvv = np.zeros((3, len(indices), ny, nx))
-            for centre in centres:
-                nearest = np.rint(centre).astype(int)
-                top, left = nearest + self.border - (ny // 2, nx // 2)
-                patch = planes[:, top - REACH : top + ny + REACH, left - REACH : left + nx + REACH]
-                along_y, along_x = (
-                    shift_matrix(size, fraction).astype(planes.dtype)
-                    for size, fraction in zip(self.shape, centre - nearest, strict=True)
-                )
-                w = weights[top : top + ny, left : left + nx]
-                wv = w * (along_y @ patch @ along_x.T)
-                total_w += w
-                total_ww += w * w
-                total_wv += wv
-                total_wwv += w * wv
-                total_wwvv += wv * wv
-            sums.w[indices], sums.ww[indices] = total_w, total_ww
-            sums.wv[indices], sums.wwv[indices], sums.wwvv[indices] = total_wv, total_wwv, total_wwvv
-            sums.wwss[indices] = self.variance[indices, None, None] * total_ww
-        return sums
+            w = weights[top : top + ny, left : left + nx]
+            cut[0, indices], cut[1, indices] = w, w * values[indices]
+            cut[2, indices] = self.variance[indices, None, None] * w**2
+        return cut

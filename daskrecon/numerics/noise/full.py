@@ -100,16 +100,29 @@ class FullNoise(Noise):
             shape[:, table.channels] += table.at(modes, table.diagonal)
         return shape * self.level(modes)
 
+    def _block(self, table: Table, modes: Modes) -> Array:
+        """(mode, channel, channel): what stands between the two D, for the channels of one table."""
+        present, own = self.present[table.channels], np.arange(table.channels.size)
+        matrices = table.at(modes, table.matrices).astype(complex) * np.outer(present, present)
+        # Single precision may have left eigenvalues a little below zero.
+        matrices[:, own, own] *= 1 + 2e-7 * own.size
+        matrices[:, own, own] += self._flat[table.channels]
+        return matrices
+
+    def _amplitude(self, modes: Modes) -> Array:
+        return self.rms * np.sqrt(self.level(modes) * modes.grid.pixel_area)
+
     def root(self, modes: Modes) -> Root:
-        mixing = []
+        mixing = [(table.channels, np.linalg.cholesky(self._block(table, modes))) for table in self.tables]
+        return Root(self._amplitude(modes), list(mixing))
+
+    def covariance(self, modes: Modes) -> Array:
+        covariance = np.zeros((len(modes), self.sigma.size, self.sigma.size), complex)
         for table in self.tables:
-            present, own = self.present[table.channels], np.arange(table.channels.size)
-            matrices = table.at(modes, table.matrices).astype(complex) * np.outer(present, present)
-            # Single precision may have left eigenvalues a little below zero.
-            matrices[:, own, own] *= 1 + 2e-7 * own.size
-            matrices[:, own, own] += self._flat[table.channels]
-            mixing.append((table.channels, np.linalg.cholesky(matrices)))
-        return Root(self.rms * np.sqrt(self.level(modes) * modes.grid.pixel_area), list(mixing))
+            own, amplitude = table.channels, self._amplitude(modes)[:, table.channels]
+            scale = amplitude[:, :, None] * amplitude[:, None]
+            covariance[:, own[:, None], own] = self._block(table, modes) * scale
+        return covariance
 
     def for_weighing(self, periodic: bool) -> Self:
         floored = replace(self, floor=max(FLOOR if periodic else OPEN_FLOOR, self.accuracy))

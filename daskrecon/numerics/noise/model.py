@@ -118,6 +118,10 @@ class Noise(ABC):
     def root(self, modes: Modes) -> Root:
         """The factor with which to whiten and to draw on these modes."""
 
+    def covariance(self, modes: Modes) -> Array:
+        """N as (mode, channel, channel)."""
+        return self.root(modes).covariance()
+
     def raised(self, factor: Spectrum) -> Self:
         """This noise times `factor`(|k|)."""
         k = np.union1d(self.level.axes[0], factor.axes[0])

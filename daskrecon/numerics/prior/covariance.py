@@ -78,11 +78,8 @@ class Prior:
     def rings(self) -> Array:
         """(ring, 3, depth, 3, depth): the covariance of along, across and lift."""
         nodes = self.shapes.depth.size
-        embeddings = self.shapes.embeddings.reshape(-1, N_COMPONENTS * nodes, nodes)
-        summed = (
-            embeddings @ np.tensordot(self.weights, self.shapes.covariance, 1) @ embeddings.swapaxes(1, 2)
-        )
-        return summed.sum(axis=1).reshape(-1, N_COMPONENTS, nodes, N_COMPONENTS, nodes)
+        summed = self.shapes.summed(self.weights.reshape(self.k.size, -1))
+        return summed.reshape(-1, N_COMPONENTS, nodes, N_COMPONENTS, nodes)
 
     @property
     def part_power(self) -> Array:

@@ -1,12 +1,13 @@
 """The fixed covariances in depth from which a prior is built."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from daskrecon.numerics.arrays import Array, ratio, resampling
 from daskrecon.numerics.components import N_COMPONENTS
+from daskrecon.numerics.depth_basis import DepthBasis
 from daskrecon.numerics.forward import Forward
 
 PARTS = ("along", "across", "lift", "conserving_along", "conserving_lift")
@@ -42,6 +43,28 @@ class Shapes:
         covariance = np.array([np.outer(envelope, envelope) * correlation for envelope, correlation in pairs])
         return cls(top + reach * np.expm1(u) / 6.5, covariance)
 
+    @property
+    def step(self) -> float:
+        """From node to node, in u."""
+        first, second = np.diff(self.depth[:3])
+        return float(np.log(second / first))
+
+    def roughness(self) -> Array:
+        """(part · shape,): the RMS slope in u of each shape's flow, over the RMS of that flow."""
+        horizontal = self.embeddings[:, :2].any(axis=(1, 2, 3))[:, None, None]
+        flows = np.where(horizontal, self.embeddings[:, :2].sum(axis=1), self.embeddings[:, 2])[:, None]
+        plain, slopes = (
+            ((f @ self.covariance) * f).sum(axis=(2, 3)) for f in (flows, np.diff(flows, axis=2))
+        )
+        return np.sqrt(slopes / plain).ravel() / self.step
+
+    def with_fine_layers(self, width: float, length: float) -> "Shapes":
+        """Add layers of this `width` in u, within which the flow varies over the shorter `length`."""
+        u = self.step * np.arange(self.depth.size)
+        envelopes = _bell(u - np.arange(width, 2 - width, width)[:, None], width)
+        layers = envelopes[:, :, None] * envelopes[:, None] * _bell(np.subtract.outer(u, u), length)
+        return replace(self, covariance=np.concatenate([self.covariance, layers]))
+
     def conserving(self, depth: Array, density: Array) -> "Shapes":
         """Add flows with div(ρv) = 0, which here reads ``ρ · along = -∂(ρ · lift) / ∂depth``.
 
@@ -63,6 +86,18 @@ class Shapes:
         """(part, 3, depth, depth): how a profile of each part appears in along, across and lift."""
         embeddings = np.einsum("pq,de->pqde", np.eye(N_COMPONENTS), np.eye(self.depth.size))
         return embeddings if self.ties is None else np.concatenate([embeddings, self.ties])
+
+    def summed(self, weights: Array) -> Array:
+        """The covariance (..., 3 · depth, 3 · depth) for `weights` (..., part · shape)."""
+        embeddings = self.embeddings.reshape(-1, N_COMPONENTS * self.depth.size, self.depth.size)
+        by_part = np.tensordot(weights.reshape(*weights.shape[:-1], len(embeddings), -1), self.covariance, 1)
+        return (embeddings @ by_part @ embeddings.swapaxes(1, 2)).sum(axis=-3)
+
+    def seen_through(self, basis: DepthBasis) -> Array:
+        """(part · shape, 3 · rank, 3 · rank): the covariance of each shape in the kernels' coefficients."""
+        size, projection = N_COMPONENTS * basis.rank, basis.analysis @ resampling(self.depth, basis.depth)
+        embedded = (projection @ self.embeddings).reshape(-1, 1, size, self.depth.size)
+        return (embedded @ self.covariance @ embedded.swapaxes(-1, -2)).reshape(-1, size, size)
 
     def variances(self) -> Array:
         """(part, shape, 3): the variance in along, across and lift, averaged over the nodes."""

@@ -65,9 +65,9 @@ def survey(
     ]
     redundancy = 1.0 if problem.periodic else TAPER_REDUNDANCY
     rings = sample_rings(spectra, window, noise, size, turn)
-    # The n kernels of travel times err independently, so one combination of them gets ε/√n. Maps and cells
-    # keep the whole ε: an inversion correlates the errors, and a cell meets the same ones in all its modes.
-    apart = 1 if channels.are_maps or problem.centre else len(channels)
+    # The n kernels of travel times err independently, so one combination of them gets ε/√n. Maps keep
+    # the whole ε, because an inversion correlates the errors.
+    apart = 1 if channels.are_maps else len(channels)
     allowance = _allowance(rings, problem.kernel_error / np.sqrt(apart))
     found = Survey(rings, sigma, np.array(shear) * window.area, floor, allowance, redundancy)
     return found.with_noise(noise.raised(allowance))

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.numerics.arrays import Array, ratio, resampling
+from daskrecon.numerics.arrays import Array, ratio
 from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.prior.covariance import TRUST_IN_USUAL
@@ -39,8 +39,20 @@ class Candidates:
 
     def unit(self, k: float) -> Array:
         """(shape,): weights that give a variance of 1, or the upflow that would go with such a flow."""
-        horizontal, lift = self.variances[:, :2].sum(axis=1), self.variances[:, 2]
-        return 1 / (horizontal + lift * (k**2 + (horizontal == 0) / _SCALE_HEIGHT**2))
+        return weights_of_unit_flow(self.variances, k)
+
+
+def weights_of_unit_flow(variances: Array, k: float) -> Array:
+    """(part · shape,): weights that give shapes with these `variances` (..., 3) a flow of 1 m s⁻¹ at `k`."""
+    along, across, lift = variances.reshape(-1, N_COMPONENTS).T
+    return 1 / (along + across + lift * (k**2 + (along + across == 0) / _SCALE_HEIGHT**2))
+
+
+def usual_shares(shapes: Shapes) -> Array:
+    """(part · shape,): the shares of the shapes in a flow of which nothing is known."""
+    parts = np.repeat(PARTS[: len(shapes.embeddings)], len(shapes.covariance))
+    usual = np.where(np.isin(parts, ("along", "lift")) & (shapes.ties is not None), _LEAK, 1.0)
+    return usual / usual.sum()
 
 
 def candidates_of(shapes: Shapes, forward: Forward, component: Array) -> Candidates:
@@ -48,15 +60,11 @@ def candidates_of(shapes: Shapes, forward: Forward, component: Array) -> Candida
 
     Each channel aims at a `component`, or at -1.
     """
-    size = N_COMPONENTS * forward.basis.rank
-    projection = forward.basis.analysis @ resampling(shapes.depth, forward.basis.depth)
-    embedded = (projection @ shapes.embeddings).reshape(-1, 1, size, shapes.depth.size)
-    seen = (embedded @ shapes.covariance @ embedded.swapaxes(-1, -2)).reshape(-1, size, size)
-    parts = np.repeat(PARTS[: len(embedded)], len(shapes.covariance))
-    usual = np.where(np.isin(parts, ("along", "lift")) & (shapes.ties is not None), _LEAK, 1.0)
+    parts = np.repeat(PARTS[: len(shapes.embeddings)], len(shapes.covariance))
     # Travel times hardly feel the upflow, so any error of their kernels could pass for a huge one.
     bounded = (parts == "lift") & (component < 0).all()
-    return Candidates(seen, shapes.variances().reshape(-1, N_COMPONENTS), usual / usual.sum(), bounded)
+    variances = shapes.variances().reshape(-1, N_COMPONENTS)
+    return Candidates(shapes.seen_through(forward.basis), variances, usual_shares(shapes), bounded)
 
 
 def fit_centre(

@@ -3,7 +3,7 @@
 const byId = (id) => document.getElementById(id);
 const { grid, members, units, colours } = JSON.parse(byId("data").textContent);
 const [LEVELS, MISSING, MOST_ARROWS] = [127, -128, 16];
-const CELL_TEXT = "The mean over circles of one part of the flow, in radius and depth";
+const CELL_TEXT = "Means over circles about the cell's centre, of the data or of one part of the flow";
 const [rows, columns] = [grid.y.count, grid.x.count];
 const DEEPER = { from: borders(grid.depth).at(-1), to: borders(grid.depth)[0], label: "depth (Mm)" };
 
@@ -238,7 +238,7 @@ function draw() {
     charts[`${side}-cut`] = (_, figure) => drawCut(paired, figure);
   }
   byId("models").hidden = !model;
-  byId("resolution").hidden = member.figures.length > 0; // The kernels of a fitted cell differ from place to place.
+  byId("resolution").hidden = !member.kernel;
   byId("fit").hidden = member.channels.length > 0;
   for (const id of ["figures", "misfits", "channels"]) fillTable(id, member[id]);
   for (const [id, drawChart] of Object.entries(charts)) {

@@ -19,8 +19,8 @@ class Harmonic:
     phase: float = 0.0
 
     @classmethod
-    def up_to(cls, order: int) -> list["Harmonic"]:
-        return [cls(), *(cls(m, phase) for m in range(1, order + 1) for phase in (0, np.pi / 2))]
+    def up_to(cls, order: int) -> tuple["Harmonic", ...]:
+        return cls(), *(cls(m, phase) for m in range(1, order + 1) for phase in (0, np.pi / 2))
 
     def __call__(self, azimuth: Array, turned: float = 0.0) -> Array:
         return np.sqrt(1 + bool(self.order)) * np.cos(self.order * azimuth - self.phase + turned)
@@ -42,9 +42,10 @@ class RadialModes:
     k: Array
 
     @classmethod
-    def up_to(cls, k_max: float, extent: float) -> "RadialModes":
-        step = _SPACING / extent
-        return cls(extent, step * (0.5 + np.arange(int(k_max / step) + 1)))
+    def within(cls, radius: float, k_max: float) -> "RadialModes":
+        """The modes that make up any flow inside `radius` Mm, with wavenumbers up to `k_max` rad Mm⁻¹."""
+        step = np.pi / radius
+        return cls(_SPACING / step, step * (0.5 + np.arange(max(int(k_max / step), 4))))
 
     @property
     def k_max(self) -> float:

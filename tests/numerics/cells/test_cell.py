@@ -111,12 +111,103 @@ def test_a_cell_off_centre_is_doubted_and_placed(instrument):
     assert [result.centre_y.item(), result.centre_x.item()] == pytest.approx([-1, 2], abs=0.4)
 
 
-@pytest.mark.parametrize(
-    "what", [(Cell(speed=0),), (CELL, [(25, -14), (-20, 30), (-30, -30)])], ids=["noise", "cells elsewhere"]
-)
-def test_maps_without_a_centred_cell_are_refused(instrument, what):
-    with pytest.raises(daskrecon.InputError, match="no axisymmetric cell"):
-        solve(instrument, observe(instrument, *what))
+def test_pure_noise_gets_an_upper_limit_and_no_reliable_depth(instrument):
+    with pytest.warns(daskrecon.DataWarning, match="no cell|No depth"):
+        result = solve(instrument, observe(instrument, Cell(speed=0)))
+    assert result.doubts.item() & Doubt.no_signal
+    assert not result.reliable.any()
+    assert result.peak_outflow.isnull().all()
+    assert 0 < result.peak_outflow_limit < 35
+
+
+def test_a_fading_cell_stays_inside_its_interval_or_under_its_limit(instrument):
+    widths = []
+    for speed in (100, 30, 10, 3, 1):
+        result = solve(instrument, observe(instrument, Cell(speed=speed, radius=9), seed=speed))
+        low, median, high = result.peak_outflow.values
+        if np.isnan(median):
+            assert speed < result.peak_outflow_limit
+        else:
+            assert abs(median - speed) < 1.25 * (high - low)
+        widths.append(np.nan_to_num((high - low) / speed, nan=np.inf))
+    assert widths[0] < 0.3
+    assert widths[0] < widths[2] <= widths[4] == np.inf
+
+
+def test_cells_that_lie_elsewhere_are_doubted(instrument):
+    result = solve(instrument, observe(instrument, CELL, [(25, -14), (-20, 30), (-30, -30)]))
+    assert result.doubts.item() & Doubt.not_axisymmetric
+    assert not result.reliable.any()
+
+
+def test_a_sigma_that_is_too_small_is_doubted_and_raised(instrument, result):
+    maps = observe(instrument)
+    found = solve(instrument, maps.assign(sigma=maps.sigma.copy(data=maps.sigma.values / 3)))
+    assert found.doubts.item() & Doubt.poor_fit
+    assert against_truth(found)[1] > 0.55
+    assert not result.doubts.item() & Doubt.poor_fit
+
+
+def test_reliable_depths_are_those_whose_flow_exceeds_its_error_inside_the_cell(result):
+    inside = np.hypot(result.y, result.x) <= result.inside_radius
+    assert result.inside_radius == pytest.approx(2 * CELL.radius, abs=PIXEL)
+    for name, field in {"rms": result.velocity, "rms_error": result.error}.items():
+        np.testing.assert_allclose(result[name], (field**2).where(inside).mean(["y", "x"]) ** 0.5, rtol=1e-3)
+    assert result.reliable.any("depth").all()
+    assert (result.rms > result.rms_error).where(result.reliable, True).all()
+    assert (result.noise < result.rms_error).all()
+
+
+def test_the_averaging_kernels_give_what_the_estimator_makes_of_a_flow(instrument):
+    """A model goes through the estimator as data; here it is summed with the kernels in real space."""
+    kernels, noise = instrument
+    other = Cell(radius=9, outflow_depth=3, return_depth=8)
+    maps, model = observe(instrument), flow_of(kernels, other)[["velocity"]]
+    options = {"noise": noise, "axisymmetric": True, "depths": [1.0, 4.0]}
+    result = daskrecon.reconstruct(maps, kernels, model=model, **options).compute().isel(model=0)
+    full = daskrecon.averaging_kernels(maps, kernels, **options).compute()
+    thickness = np.gradient(kernels.depth.values)
+    flow = other.velocity(kernels.depth.values, full.y.values, full.x.values) * thickness[:, None, None]
+    summed = np.tensordot(full.kernel.values, flow, 4) * PIXEL**2
+    for c, name in enumerate("xyz"):
+        place = {d: full[f"target_{d}"].values[c] for d in "yx"}
+        shown = result.model_velocity.sel(component=name).interp(place, method="cubic").values
+        np.testing.assert_allclose(summed[c], shown, atol=0.02 * np.abs(shown).max())
+    # The model has the cell's own run in radius, so the kernels in depth alone do as well.
+    at_targets = [
+        other.velocity(kernels.depth.values, [full.target_y[c]], [full.target_x[c]])[c] for c in range(3)
+    ]
+    weighted = np.squeeze(at_targets) * thickness * [[1], [0], [1]]
+    np.testing.assert_allclose(np.tensordot(result.integrated_kernel[0], weighted, 2), summed[0], rtol=0.1)
+    assert abs(result.kernel_peak_depth.sel(component="x") - [1, 4]).max() < 1
+    assert (result.kernel_fwhm.sel(component="x") < 4).all()
+
+
+def test_travel_times_against_distance_are_those_of_the_data_the_fit_and_the_model():
+    kernels, noise = daskrecon.synthetic_instrument("times", size=(SIZE, SIZE), pixel=PIXEL, days=30)
+    flow = flow_of(kernels)
+    times = daskrecon.synthetic_maps(flow, kernels, noise=noise).drop_sel(channel=["p1_we_6", "p2_ns_11"])
+    times.travel_time.values += 7
+    result = daskrecon.reconstruct(
+        times, kernels, noise=noise, model=flow[["velocity"]], **SETTINGS
+    ).compute()
+    assert against_truth(result)[0][:2].max() < 0.2
+    assert {"f_oi_6", "f_we_6/f_ns_6 radial", "p1_ns_6 tangential"} <= set(result.profile.values)
+    model = result.model_azimuthal_mean.squeeze("model")
+    for expected in (model, result.azimuthal_mean_fit):
+        misses = ((result.azimuthal_mean - expected) / result.azimuthal_mean_error).values
+        assert np.nanstd(misses) == pytest.approx(1, abs=0.25)
+    assert result.model_chi_square.item() == pytest.approx(result.model_degrees_of_freedom.item(), rel=0.4)
+    along_x = times.travel_time.sel(channel="f_oi_6", y=0).interp(x=result.distance) - 7
+    np.testing.assert_allclose(model.sel(profile="f_oi_6")[:10], along_x[:10], atol=0.1 * abs(along_x).max())
+
+
+def test_a_given_prior_lends_the_cell_its_shapes(instrument):
+    maps, density = observe(instrument), flow_of(instrument[0])[["density"]]
+    prior = daskrecon.fit_prior(maps, instrument[0], noise=instrument[1], density=density)
+    result = solve(instrument, maps, prior=prior)
+    assert result.mass_conservation == 1
+    xr.testing.assert_allclose(result.velocity, solve(instrument, maps, density=density).velocity, atol=1)
 
 
 @pytest.mark.parametrize("speed", [350, -120])

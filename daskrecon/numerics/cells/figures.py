@@ -20,13 +20,14 @@ FIGURES = {
 }
 ROUND = tuple(FIGURES)[:6]
 LIMITED = ("peak_outflow", "peak_upflow", "peak_upflow_depth", "reversal_depth", "peak_divergence")
+DETECTED = 3.0  # the log likelihood over that of pure noise from which there is a cell at all
 _AGREEING = 0.9  # share of the draws that must have a feature, or the data do not bound it
 _SIGNIFICANT = 2.5  # standard deviations of the mean flow, somewhere
 _RETURN_FLOW = 0.02  # of the peak; an outflow that merely fades away has not reversed
 
 
 def round_figures(
-    outflows: Array, swirls: Array, upflows: Array, depths: Array, radii: Array
+    outflows: Array, swirls: Array, upflows: Array, depths: Array, radii: Array, detected: bool
 ) -> dict[str, Array]:
     """The `ROUND` figures, from draws (draw, depth, radius) and the upflow (draw, depth) on the axis.
 
@@ -38,7 +39,7 @@ def round_figures(
     reversals = [_reversal(outflows[n, rows[n] :, columns[n]], depths[rows[n] :]) for n in draws]
     levels = upflows.argmax(axis=1)
     upflow_depths = np.where(levels < depths.size - 1, _vertices(depths, upflows, levels), np.inf)
-    flows, rises = _stands_out(outflows), _stands_out(upflows)
+    flows, rises = (detected and _stands_out(one) for one in (outflows, upflows))
     return {
         **_speed("peak_outflow", outflows, sign, flows),
         "peak_outflow_radius": _interval(_vertices(radii, outflows[draws, rows], columns), flows),
@@ -49,12 +50,12 @@ def round_figures(
     }
 
 
-def divergence_figures(divergences: Array, offsets: Array) -> dict[str, Array]:
+def divergence_figures(divergences: Array, offsets: Array, detected: bool) -> dict[str, Array]:
     """The peak of draws (draw, y, x) of the divergence, on the even `offsets` along both axes."""
     sign, draws = _sign(divergences), np.arange(len(divergences))
     fields = sign * divergences
     rows, columns = np.unravel_index(fields.reshape(len(draws), -1).argmax(axis=1), fields.shape[1:])
-    known = _stands_out(fields)
+    known = detected and _stands_out(fields)
     return {
         **_speed("peak_divergence", fields, sign, known),
         "peak_divergence_x": _interval(_vertices(offsets, fields[draws, rows], columns), known),
