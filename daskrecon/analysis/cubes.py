@@ -11,11 +11,10 @@ import xarray as xr
 from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import NETCDF_LOCK, PathLike, open_dataset, reading
 from daskrecon.numerics.components import COMPONENTS
-from daskrecon.schema import axes, limits, marks, sphere
-from daskrecon.schema.box import is_periodic, one_period
+from daskrecon.schema import axes, limits, marks
 from daskrecon.schema.result import CUBE_DIMS
 from daskrecon.schema.stamp import check_stamp
-from daskrecon.schema.units import SPEED, unit_factor
+from daskrecon.schema.standard import FLOW_CUBE, Coordinate, is_periodic, standard_factor, standardise
 
 _DRAW_BYTES = 2**26  # the draws that one task holds
 
@@ -83,20 +82,10 @@ def _check_layout(data: xr.Dataset, source: str) -> None:
 
 
 def _on_standard_axes(data: xr.Dataset, source: str) -> xr.Dataset:
-    values: dict[str, Any] = {
-        "component": axes.components(data, "component", source),
-        "depth": axes.depths(data, "depth", source),
-        **{d: sphere.distances(data, d, source) for d in "yx"},
-    }
-    if sphere.is_angle("x", data["x"].attrs):
-        values["x"] = sphere.unwrapped(values["x"])
-    order = {name: axes.ascending(points) for name, points in values.items()}
-    if _is_foreign(data) and is_periodic(data, source):
-        order |= {d: one_period(data["velocity"].variable, d, order[d], source) for d in "yx"}
-    data = data.assign_coords(axes.coordinates(**values)).isel(order)
-    for name in "yx":
-        axes.check_even(data[name].values, name, source)
-    return data
+    box = data["velocity"].variable if _is_foreign(data) and is_periodic(data, source) else None
+    coordinates = {dim: Coordinate(data, dim) for dim in FLOW_CUBE.axes}
+    standard = standardise(FLOW_CUBE.axes, coordinates, source, periodic=box)
+    return data.isel(standard.order).assign_coords(axes.coordinates(**standard.values))
 
 
 def _is_foreign(data: xr.Dataset) -> bool:
@@ -122,7 +111,7 @@ def by_member(variable: xr.DataArray | xr.Variable, **chunks: int) -> Any:
 
 def _lazy(data: xr.Dataset, name: str, source: str) -> da.Array:
     units = data[name].attrs.get("units", data["velocity"].attrs.get("units"))
-    factor = unit_factor(units, SPEED, name, source)
+    factor = standard_factor(FLOW_CUBE, {"units": units}, name, source)
     batch = max(_DRAW_BYTES // (4 * int(np.prod([data.sizes[d] for d in CUBE_DIMS]))), 1)
     flow = by_member(data[name].reset_coords(drop=True), draw=batch)
     flow = flow if factor == 1 else flow * factor

@@ -66,7 +66,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
     from daskrecon.errors import InputError
     from daskrecon.io.datasets import opened
     from daskrecon.io.save import save_together
-    from daskrecon.schema.flow import standard_flow
+    from daskrecon.schema.maps import standard_flow
 
     doppler = args.instrument == "doppler"
     if args.instrument and (args.spectra or args.cross_talk != "none" or (doppler and args.snr is not None)):

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskrecon.conversion import extras, layering, ordering, placing
-from daskrecon.conversion.layer_tables import Numbers, in_megametres, is_table, read_channel_sigma, read_sigma
+from daskrecon.conversion.layer_tables import Numbers, is_table, read_channel_sigma, read_sigma
 from daskrecon.conversion.layering import Piece
 from daskrecon.conversion.placing import Geometry
 from daskrecon.conversion.selection import Part
@@ -18,35 +18,27 @@ from daskrecon.io.stored_arrays import Stored
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.depth_basis import thickness_of
 from daskrecon.schema import axes as schema
-from daskrecon.schema import limits, marks, sphere
-from daskrecon.schema.box import one_period
+from daskrecon.schema import limits, marks
 from daskrecon.schema.channel_labels import data_variable, label_dims
-from daskrecon.schema.kernels import KERNEL_ATTRIBUTES, SENSITIVITY_ATTRIBUTES
 from daskrecon.schema.layers import layer_variables
-from daskrecon.schema.map_layout import points_down
-from daskrecon.schema.maps import check_pixels, check_sigma, is_periodic
-from daskrecon.schema.units import unit_factor, unit_in, unit_text
-
-# The variable that each kind of file holds.
-VARIABLES = {
-    "maps": ("velocity", schema.VELOCITY),
-    "kernels": ("kernel", KERNEL_ATTRIBUTES),
-    "times": ("travel_time", schema.TRAVEL_TIME),
-    "sensitivity": ("kernel", SENSITIVITY_ATTRIBUTES),
-}
+from daskrecon.schema.maps import check_pixels, check_sigma
+from daskrecon.schema.standard import (
+    FOREIGN_GRID,
+    KINDS,
+    Coordinate,
+    is_periodic,
+    standard_factor,
+    standardise,
+)
+from daskrecon.schema.units import unit_in, unit_text
 
 
 def place_grid(
     piece: Piece, geometry: Geometry, depths: NDArray[np.float64] | None, units: str | None
 ) -> None:
+    """Give the piece its standard grid and factor. The options `depths` and `units` replace the file's."""
     part = piece.part
-    for dim in "yx":
-        piece.at[dim] = placing.horizontal(part, dim, piece.dims[dim], geometry)
-    x = part.array.coords.get(piece.dims["x"])
-    if x is not None and not geometry.pixel:
-        sphere.check_latitude(x.name, x.attrs, piece.at["y"], part)
-    for dim in "yx":
-        schema.check_even(np.sort(piece.at[dim]), dim, part)
+    coordinates: dict[str, Any] = {d: placing.horizontal(part, d, piece.dims[d], geometry) for d in "yx"}
     if "member" in piece.dims:
         labels = placing.stored_coordinate(part, "member", piece.dims["member"], geometry)
         piece.at["member"] = np.arange(piece.length("member")) if labels is None else labels.values
@@ -57,14 +49,16 @@ def place_grid(
                 f"it has {piece.length('depth')} depths, and `depths` gives {depths.size}",
                 "Give one for each, or check `axes`.",
             )
+        coordinates["depth"] = depths
         if depths is None:
             stored = placing.stored_depths(part, "depth", piece.dims["depth"], geometry)
-            depths = in_megametres(stored.variable, str(stored.name), part)
-        piece.at["depth"] = depths
-    target = VARIABLES[geometry.kind][1]["units"]
-    piece.factor = unit_factor(units or _own_units(part), target, "the array", part)
-    if geometry.kind == "maps" and piece.at["component"] == ["z"] and points_down(part.array.attrs):
-        piece.factor *= -1
+            coordinates["depth"] = Coordinate(stored.to_dataset(), str(stored.name))
+    grid = standardise(FOREIGN_GRID, coordinates, part)
+    piece.at |= grid.values
+    piece.order = {dim: grid.places(dim) for dim in grid.values}
+    vertical = geometry.kind == "maps" and piece.at["component"] == ["z"]
+    attrs = part.array.attrs | {"units": units or _own_units(part)}
+    piece.factor = standard_factor(KINDS[geometry.kind], attrs, "the array", part, "z" if vertical else None)
 
 
 def _own_units(part: Part) -> str:
@@ -114,9 +108,8 @@ def build_maps(
     if (mask := extras.stored_mask(pieces, joint)) is not None:
         maps["mask"] = mask
     maps[name] = (list(joint), check_pixels(layering.gather(pieces, joint), first.part), attrs)
-    return maps.isel(
-        {d: one_period(maps[name].variable, d, slice(None), first.part) for d in "yx" if periodic}
-    )
+    box = maps[name].variable if periodic else None
+    return maps.isel(standardise(FOREIGN_GRID, {d: joint[d] for d in "yx"}, first.part, periodic=box).order)
 
 
 def _sigma_by_depth(
@@ -150,7 +143,7 @@ def build_kernels(pieces: list[Piece], kind: str) -> xr.Dataset:
     marks.check_extreme(kernel, source, repeated=False)
     for dim, other in (("x", 0), ("y", 1)):
         _check_centre(np.sum(weight, axis=other), joint[dim], dim, source)
-    return xr.Dataset({"kernel": (list(joint), kernel, VARIABLES[kind][1])}, schema.coordinates(**joint))
+    return xr.Dataset({"kernel": (list(joint), kernel, KINDS[kind].attrs)}, schema.coordinates(**joint))
 
 
 def on_cells(kernels: xr.Dataset, edges: NDArray[np.float64] | None, per_cell: bool) -> xr.Dataset:

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from daskrecon.conversion import hmi, layering, placing, travel_times
-from daskrecon.conversion.assembly import VARIABLES, build_kernels, build_maps, on_cells, place_grid
+from daskrecon.conversion.assembly import build_kernels, build_maps, on_cells, place_grid
 from daskrecon.conversion.formats.detect import read_contents
 from daskrecon.conversion.layer_tables import Numbers, numbers, read_depths
 from daskrecon.conversion.layering import Piece
@@ -22,6 +22,7 @@ from daskrecon.io.datasets import PathLike
 from daskrecon.io.stored_arrays import Contents
 from daskrecon.schema import axes as schema
 from daskrecon.schema.stamp import check_stamp, stamp
+from daskrecon.schema.standard import KINDS
 from daskrecon.schema.units import LENGTH, unit_factor
 
 Names = str | Sequence[str]
@@ -211,7 +212,7 @@ def convert(
             data = on_cells(build_kernels(pieces, chosen), edges, per_cell)
         else:
             data = build_maps(pieces, chosen, sigma, periodic, units, own_depths=given is None)
-        values = data[VARIABLES[chosen][0]]
+        values = data[KINDS[chosen].variable]
         for dim in {"component", "flow_component"} & set(data.dims):
             _turn(values, dim, np.isin(data[dim], reversed_labels))
         if patterns := _names(flip):
@@ -242,7 +243,7 @@ def _turn(values: xr.DataArray, dim: str, which: NDArray[np.bool_]) -> None:
 
 
 def _stamped(kind: str) -> str:
-    return "kernels" if VARIABLES[kind][0] == "kernel" else "maps"
+    return "kernels" if KINDS[kind].variable == "kernel" else "maps"
 
 
 @contextmanager

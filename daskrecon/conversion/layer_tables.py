@@ -16,8 +16,9 @@ from daskrecon.io.table_headers import Column
 from daskrecon.io.tables import read_table
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes, limits
-from daskrecon.schema.channel_labels import match_labels, read_labels
+from daskrecon.schema.channel_labels import match_labels
 from daskrecon.schema.decoding import standard_attributes
+from daskrecon.schema.standard import read_labels
 from daskrecon.schema.units import LENGTH, SPEED, unit_factor, unit_text
 
 Numbers = ArrayLike | PathLike
@@ -85,9 +86,7 @@ def in_megametres(
 ) -> NDArray[np.float64]:
     """Depths, positive downward. `name` tells a height from a depth."""
     attrs = {**values.attrs, "units": values.attrs.get("units") or default_units}
-    depths = axes.depths(xr.Dataset({name: (values.dims, values.data, attrs)}), name, source)
-    axes.check_below_surface(depths, name, source)
-    return depths
+    return axes.depths_below_surface(xr.Dataset({name: (values.dims, values.data, attrs)}), name, source)
 
 
 def read_depths(given: Numbers, option: str, default_units: str | None = None) -> NDArray[np.float64]:

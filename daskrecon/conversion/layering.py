@@ -17,9 +17,8 @@ from daskrecon.conversion.selection import Part
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes, limits
-from daskrecon.schema.map_layout import float_type
+from daskrecon.schema.standard import FOREIGN_GRID, float_type
 
-_GRID = ("depth", "y", "x")
 _HMI_LAYERS, _HMI_SCALED = 11, 8
 
 
@@ -31,6 +30,7 @@ class Piece:
     dims: dict[str, int]  # those that are axes of the array, and their positions
     fill_value: float | None = None
     at: dict[str, Any] = field(default_factory=dict)
+    order: dict[str, NDArray[np.intp]] = field(default_factory=dict)  # where the array has its grid's points
     layers: list[int] | None = None
     factor: float = 1.0
 
@@ -220,11 +220,11 @@ def joint_coordinates(pieces: list[Piece], order: Sequence[str]) -> dict[str, ND
     first = pieces[0]
     joint = {}
     for dim in order:
-        if dim in _GRID:
-            joint[dim] = ours = np.sort(first.at[dim])
+        if dim in FOREIGN_GRID:
+            joint[dim] = ours = first.at[dim]
             slack = 0.01 * np.diff(ours).min(initial=1.0)
             for piece in pieces:
-                if len(piece.at[dim]) != ours.size or np.abs(np.sort(piece.at[dim]) - ours).max() > slack:
+                if len(piece.at[dim]) != ours.size or np.abs(piece.at[dim] - ours).max() > slack:
                     raise InputError(
                         piece.part,
                         f"its grid differs in {dim} from that of {first.part}",
@@ -245,8 +245,8 @@ def positions(piece: Piece, joint: dict[str, NDArray[Any]]) -> list[NDArray[np.i
     """Where the piece lies along each dimension of the whole."""
     found = []
     for dim, values in joint.items():
-        if dim in _GRID:
-            found.append(np.argsort(np.argsort(piece.at[dim])))
+        if dim in FOREIGN_GRID:
+            found.append(np.argsort(piece.order[dim]))
         elif dim == "target_depth":
             found.append(axes.match_depths(piece.at[dim], values, "array", piece.part))
         else:
@@ -257,7 +257,7 @@ def positions(piece: Piece, joint: dict[str, NDArray[Any]]) -> list[NDArray[np.i
 
 def gather(pieces: list[Piece], joint: dict[str, NDArray[Any]]) -> NDArray[np.floating]:
     """Read the pieces into one array, once it is certain that they fill it, and fill it only once."""
-    lead = [dim for dim in joint if dim not in _GRID]
+    lead = [dim for dim in joint if dim not in FOREIGN_GRID]
     dtype = np.result_type(*{float_type(piece.part.array.dtype) for piece in pieces})
     shape = [values.size for values in joint.values()]
     limits.check_memory(int(np.prod(shape, dtype=float)) * dtype.itemsize, pieces[0].part)

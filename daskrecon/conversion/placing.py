@@ -8,21 +8,12 @@ from numpy.typing import NDArray
 
 from daskrecon.conversion.selection import Part
 from daskrecon.errors import InputError, notify
-from daskrecon.schema import axes, limits, sphere
-from daskrecon.schema.map_layout import MAP_ALIASES, TIME_DIMS
+from daskrecon.schema import limits, sphere
+from daskrecon.schema.standard import FOREIGN_GRID, KINDS, Coordinate
 from daskrecon.schema.units import DEGREE, LENGTH, unit_factor
 
-_FLOW_ALIASES = {"flow_component": ("flow_component",), "depth": axes.DEPTH_NAMES, "y": ("y",), "x": ("x",)}
-ALIASES = {
-    "maps": MAP_ALIASES,
-    "kernels": {"target_depth": ("target_depth",), "component": ("component",), **_FLOW_ALIASES},
-    "times": {dim: MAP_ALIASES.get(dim, (dim,)) for dim in ("member", *TIME_DIMS)},
-    "sensitivity": {
-        "channel": ("channel",),
-        **_FLOW_ALIASES,
-        "flow_component": ("flow_component", "component"),
-    },
-}
+ALIASES = {name: kind.names for name, kind in KINDS.items()}
+ALIASES["sensitivity"]["flow_component"] += ("component",)
 _LIMITS = {**limits.AXES, "component": (3, "components"), "flow_component": (3, "flow components")}
 
 
@@ -187,8 +178,8 @@ def stored_depths(part: Part, dim: str, axis: int | None, geometry: Geometry) ->
     return xr.DataArray(_with_unit(part, values, geometry, option), name=name)
 
 
-def horizontal(part: Part, dim: str, axis: int, geometry: Geometry) -> NDArray[np.float64]:
-    """The coordinate along x or y, in Mm and in the file's order."""
+def horizontal(part: Part, dim: str, axis: int, geometry: Geometry) -> Coordinate | NDArray[np.float64]:
+    """The file's coordinate along x or y; or one in Mm and in the file's order, made from a pixel's size."""
     array, which = part.array, "xy".index(dim)
     size = array.shape[axis]
     stored = stored_coordinate(part, dim, axis, geometry)
@@ -217,14 +208,12 @@ def horizontal(part: Part, dim: str, axis: int, geometry: Geometry) -> NDArray[n
         )
     elif stored is not None:
         name = str(stored.name)
-        grid = xr.Dataset({name: _with_unit(part, stored, geometry, "`pixel`")})
-        values = sphere.distances(grid, name, part)
-        if dim == "x" and sphere.is_angle(name, grid[name].attrs):
-            values = sphere.unwrapped(values)
+        coordinate = Coordinate(xr.Dataset({name: _with_unit(part, stored, geometry, "`pixel`")}), name)
         if size < 2 or not (
             geometry.origin or (geometry.of_kernels and not stored.attrs.get("centred", True))
         ):
-            return values
+            return coordinate
+        values = FOREIGN_GRID[dim].read(*coordinate, part)
         step = values[-1] - values[-2]
     elif (
         (spacing := part.file.beside(array, f"d{dim}", "dx", "pixel")) and spacing.real and spacing.size == 1

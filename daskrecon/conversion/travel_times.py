@@ -17,8 +17,8 @@ from daskrecon.conversion.placing import Geometry, stored_coordinate
 from daskrecon.conversion.selection import FLOW
 from daskrecon.errors import InputError
 from daskrecon.io.stored_arrays import Contents, Stored
-from daskrecon.schema.channel_labels import read_labels
 from daskrecon.schema.stamp import writable
+from daskrecon.schema.standard import read_labels
 
 _SUFFIXES = re.compile(r"(\.[a-z][a-z0-9]{1,5})?(\.(gz|bz2|xz|zip))?$", re.I)
 _PREFIXES = re.compile(r"^((tt|d?tau|dt|(travel_?)?times?|k|kern|kernels?|sens|sensitivity)[-_.]+)+", re.I)

@@ -13,7 +13,7 @@ from daskrecon.internals import unread
 from daskrecon.schema import limits
 from daskrecon.schema.decoding import decoded, standard_attributes
 from daskrecon.schema.groups import from_tree
-from daskrecon.schema.units import LENGTH, SPEED, WAVENUMBER, unit_factor, unit_text
+from daskrecon.schema.units import KERNEL, LENGTH, SPEED, WAVENUMBER, unit_factor, unit_text
 
 DEPTH_TOLERANCE = 1e-3  # Mm; wide enough for single precision, far below any kernel's thickness
 DEPTH_NAMES = ("depth", "z", "height")
@@ -40,6 +40,8 @@ ATTRIBUTES: dict[str, dict[str, str]] = {
 }
 VELOCITY = {"units": SPEED, "long_name": "flow velocity"}
 TRAVEL_TIME = {"units": "s", "long_name": "travel time"}
+AVERAGING_KERNEL = {"units": KERNEL, "long_name": "averaging kernel"}
+SENSITIVITY_KERNEL = {"units": "s2 m-1 Mm-3", "long_name": "sensitivity kernel"}
 TIME_SIGMA = {"units": "s", "long_name": "RMS noise of the travel time"}
 SIGMA = {"units": SPEED, "long_name": "RMS noise of the map"}
 
@@ -127,16 +129,6 @@ def is_aloft(depth: NDArray[np.float64]) -> bool:
     return bool(np.median(depth) < -_HIGHEST and -depth.min() > 4 * depth.max())
 
 
-def check_below_surface(depth: NDArray[np.float64], name: str, source: object) -> None:
-    if is_aloft(depth):
-        raise InputError(
-            source,
-            f"{name} reaches {-depth.min():g} Mm above the surface, so its sign is wrong",
-            "If it grows with depth, call it depth or give it the attribute positive = 'down'; "
-            "if it is negative below the surface, call it height or give it positive = 'up'.",
-        )
-
-
 def depths(data: xr.Dataset, name: str, source: object) -> NDArray[np.float64]:
     """A vertical coordinate as depths in Mm, positive downward, in the file's order."""
     values = lengths(data, name, source)
@@ -154,6 +146,29 @@ def depths(data: xr.Dataset, name: str, source: object) -> NDArray[np.float64]:
     if repeated.size:
         raise InputError(
             source, f"{name} {repeated[0]:g} Mm is repeated", "Keep one of each, or average them."
+        )
+    return values
+
+
+def depths_below_surface(data: xr.Dataset, name: str, source: object) -> NDArray[np.float64]:
+    """As `depths`, but refuse those that lie so high that their sign must be wrong."""
+    values = depths(data, name, source)
+    if is_aloft(values):
+        raise InputError(
+            source,
+            f"{name} reaches {-values.min():g} Mm above the surface, so its sign is wrong",
+            "If it grows with depth, call it depth or give it the attribute positive = 'down'; "
+            "if it is negative below the surface, call it height or give it positive = 'up'.",
+        )
+    return values
+
+
+def map_depths(data: xr.Dataset, name: str, source: object) -> NDArray[np.float64]:
+    """The target depths of maps. Under any name, they may not have the fine steps of a kernel's grid."""
+    values = depths_below_surface(data, name, source)
+    if (close := np.sort(values)[1:][np.diff(np.sort(values)) < DEPTH_TOLERANCE]).size:
+        raise InputError(
+            source, f"the depth {close[0]:g} Mm is repeated", "Keep one of each, or average them."
         )
     return values
 
@@ -215,6 +230,16 @@ def components(data: xr.Dataset, name: str, source: object) -> list[str]:
             source, f"{name} is labelled {labels[:6]}", "Label the components x, y and z, each at most once."
         )
     return found
+
+
+def channels(data: xr.Dataset, name: str, source: object) -> list[str]:
+    """The labels of a channel axis, in the file's order."""
+    texts = [label_text(value).strip() for value in labels_along(data, name)]
+    if not texts or len(set(texts)) < len(texts):
+        raise InputError(
+            source, f"{name} has no labels, or repeats one", "Give each channel a label of its own."
+        )
+    return texts
 
 
 def ascending(values: ArrayLike) -> slice | NDArray[np.intp]:

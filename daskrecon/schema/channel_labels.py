@@ -16,6 +16,7 @@ from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.grid import Grid
 from daskrecon.schema import axes
+from daskrecon.schema.standard import float_type
 
 MAP_LABELS, TIME_LABELS = ("target_depth", "component"), ("channel",)
 
@@ -57,20 +58,6 @@ def window_of(header: xr.Dataset) -> Grid:
     return Grid(header.sizes["y"], header.sizes["x"], dy, dx)
 
 
-def read_labels(raw: xr.Dataset, label: str, name: str, source: object) -> Any:
-    """The values of the coordinate `name`, which plays the part of `label`, in the file's order."""
-    if label == "target_depth":
-        return axes.depths(raw, name, source)
-    if label == "component":
-        return axes.components(raw, name, source)
-    texts = [axes.label_text(value).strip() for value in axes.labels_along(raw, name)]
-    if not texts or len(set(texts)) < len(texts):
-        raise InputError(
-            source, f"{name} has no labels, or repeats one", "Give each channel a label of its own."
-        )
-    return texts
-
-
 def match_labels(header: xr.Dataset, label: str, available: Any, what: str, source: object) -> Any:
     """Where each of the header's values of `label` is in `available`."""
     wanted = header[label].values
@@ -101,4 +88,4 @@ def real_values(variable: xr.Variable, name: str, source: object, dims: tuple[An
     if variable.dtype.kind not in "fiu":
         raise InputError(source, f"{name} does not hold real numbers", "Store it as floating point.")
     values = variable.to_base_variable().compute(scheduler="synchronous").transpose(*dims).values
-    return values.astype("f4" if values.dtype.kind == "f" and values.itemsize <= 4 else "f8", copy=False)
+    return values.astype(float_type(values.dtype), copy=False)

@@ -19,17 +19,15 @@ from daskrecon.schema.channel_labels import (
     label_dims,
     label_shape,
     match_labels,
-    read_labels,
     real_values,
 )
 from daskrecon.schema.operator import KIND, SavedOperator, standard_operator
 from daskrecon.schema.stamp import check_stamp, stamp
-from daskrecon.schema.units import KERNEL, unit_factor
+from daskrecon.schema.standard import KINDS, FoundAxes, Kind, find_axes, standard_factor, standardise
 
 FLOW_DIMS = ("flow_component", "depth", "y", "x")
 KERNEL_DIMS = (*MAP_LABELS, *FLOW_DIMS)
-KERNEL_ATTRIBUTES = {"units": KERNEL, "long_name": "averaging kernel"}
-SENSITIVITY_ATTRIBUTES = {"units": "s2 m-1 Mm-3", "long_name": "sensitivity kernel"}
+KERNEL_ATTRIBUTES, SENSITIVITY_ATTRIBUTES = KINDS["kernels"].attrs, KINDS["sensitivity"].attrs
 _SAMPLE = 12  # travel times whose kernels are enough to judge the grid
 
 
@@ -59,7 +57,7 @@ class Kernels:
 
     @property
     def unit(self) -> str:
-        return _attributes(label_dims(self.header))["units"]
+        return _kind(label_dims(self.header)).attrs["units"]
 
     def read(self, channel: int) -> NDArray[Any]:
         """(flow component, depth, y, x), in our unit."""
@@ -102,8 +100,8 @@ class Kernels:
         )
 
 
-def _attributes(labels: tuple[str, ...]) -> dict[str, str]:
-    return KERNEL_ATTRIBUTES if labels == MAP_LABELS else SENSITIVITY_ATTRIBUTES
+def _kind(labels: tuple[str, ...]) -> Kind:
+    return KINDS["kernels" if labels == MAP_LABELS else "sensitivity"]
 
 
 def kernels_or_operator(data: xr.Dataset, header: xr.Dataset | None = None) -> Kernels | SavedOperator:
@@ -130,29 +128,20 @@ def inspect_kernels(data: xr.Dataset, header: xr.Dataset | None = None) -> Kerne
         raise InputError(
             source, f"it holds {theirs} kernels, and the data are {given}", f"Give their {ours} kernels."
         )
-    dims = _find_dims(raw, variable, labels, source)
-    values: dict[str, Any] = {
-        **{d: read_labels(raw, d, dims[d], source) for d in labels},
-        "depth": axes.depths(raw, dims["depth"], source),
-        **{d: axes.lengths(raw, dims[d], source, degrees=True) for d in "yx"},
-    }
+    kind = _kind(labels)
+    found = _checked_axes(kind, raw, variable, source)
+    standard = standardise(kind.axes, found.coordinates, source)
+    dims, values, order = found.dims, standard.values, {dim: standard.places(dim) for dim in standard.values}
     if values["depth"].size < 2:
         raise InputError(source, "the kernels have a single depth", "Give them on at least two.")
-    order: dict[str, Any] = {
-        d: np.arange(len(v)) if d == "channel" else np.argsort(v) for d, v in values.items()
-    }
     if header is not None:
-        order |= {d: match_labels(header, d, values[d], "kernel", source) for d in labels}
-    values = {d: np.asarray(v)[order[d]] for d, v in values.items()}
-    for dim in "yx":
-        axes.check_even(values[dim], dim, source)
+        for dim in labels:
+            wanted = match_labels(header, dim, values[dim].tolist(), "kernel", source)
+            values[dim], order[dim] = values[dim][wanted], order[dim][wanted]
 
-    flow = None
-    if "flow_component" in dims:
-        flow = [COMPONENTS.index(c) for c in axes.components(raw, dims["flow_component"], source)]
-    else:
+    flow = [COMPONENTS.index(component) for component in values.pop("flow_component", ())] or None
+    if flow is None:
         notify(f"{source}: kernel has no flow_component; assuming no cross-talk.")
-    unit = _attributes(labels)["units"]
     assumed = str(np.squeeze(raw.attrs.get("assumed_kernels", 0))) == "1"
     bounds = layers.read_bounds(raw, dims["depth"], source)
     kernels = Kernels(
@@ -166,7 +155,7 @@ def inspect_kernels(data: xr.Dataset, header: xr.Dataset | None = None) -> Kerne
         dims,
         order,
         flow,
-        unit_factor(variable.attrs.get("units"), unit, name, source),
+        standard_factor(kind, variable.attrs, name, source),
     )
     return _plausible(kernels)
 
@@ -178,29 +167,20 @@ def standard_kernels(data: xr.Dataset, header: xr.Dataset | None = None) -> xr.D
     values = np.array([kernels.read(c) for c in range(len(kernels))], float).reshape(
         [kernels.header.sizes[d] for d in dims]
     )
-    whole = kernels.header.assign(kernel=(dims, values, _attributes(label_dims(kernels.header))))
+    whole = kernels.header.assign(kernel=(dims, values, _kind(label_dims(kernels.header)).attrs))
     whole.encoding.update(source=kernels.source, single_precision=kernels.single_precision)
     return whole
 
 
-def _find_dims(
-    raw: xr.Dataset, variable: xr.Variable, labels: tuple[str, ...], source: str
-) -> dict[str, str]:
-    scalars, needed = [name for name, v in raw.variables.items() if v.ndim == 0], (*labels, *FLOW_DIMS)
-    dims = {}
-    for name in needed:
-        found = axes.find(variable.dims, *(axes.DEPTH_NAMES if name == "depth" else (name,)))
-        if found := found or (axes.find(scalars, name) if name in KERNEL_DIMS[:3] else None):
-            dims[name] = found
-    unknown = [d for d, size in variable.sizes.items() if d not in dims.values() and size != 1]
-    optional = {"flow_component"} if labels == MAP_LABELS else set()
-    if unknown or set(needed) - set(dims) - optional:
+def _checked_axes(kind: Kind, raw: xr.Dataset, variable: xr.Variable, source: str) -> FoundAxes:
+    found = find_axes(kind, raw, variable.sizes)
+    if found.absent or found.unknown(variable.sizes):
         raise InputError(
-            source, f"kernel has the dimensions {dict(variable.sizes)}", f"It needs {', '.join(needed)}."
+            source, f"kernel has the dimensions {dict(variable.sizes)}", f"It needs {', '.join(kind.axes)}."
         )
     limits.check_size(variable.size, limits.MAX_KERNEL_VALUES, "kernel values", source)
-    limits.check_size(variable.sizes[dims["depth"]], limits.MAX_DEPTHS, "depths", source)
-    return dims
+    limits.check_size(variable.sizes[found.dims["depth"]], limits.MAX_DEPTHS, "depths", source)
+    return found
 
 
 def _plausible(kernels: Kernels) -> Kernels:

@@ -15,7 +15,7 @@ from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.model_misfit import observe
 from daskrecon.schema import axes
 from daskrecon.schema.channel_labels import window_of
-from daskrecon.schema.flow import standard_flow
+from daskrecon.schema.maps import standard_flow
 
 _DIED_OUT = 0.05  # of a model's peak
 _MATTERS = 0.02  # of a kernel's weight

@@ -14,14 +14,8 @@ from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.full import FullNoise
 from daskrecon.numerics.noise.lags import from_lags, to_lags
 from daskrecon.schema import axes
-from daskrecon.schema.channel_labels import (
-    channels_of,
-    data_unit,
-    label_dims,
-    match_labels,
-    read_labels,
-    real_values,
-)
+from daskrecon.schema.channel_labels import channels_of, data_unit, label_dims, match_labels, real_values
+from daskrecon.schema.standard import read_labels
 from daskrecon.schema.units import unit_factor, unit_text
 
 NAME = "noise_covariance"

@@ -11,9 +11,10 @@ from daskrecon.numerics.components import COMPONENTS, N_COMPONENTS
 from daskrecon.numerics.depth_basis import DepthBasis
 from daskrecon.numerics.forward import Forward
 from daskrecon.schema import axes
-from daskrecon.schema.channel_labels import label_dims, label_shape, match_labels, read_labels, real_values
+from daskrecon.schema.channel_labels import label_dims, label_shape, match_labels, real_values
 from daskrecon.schema.layers import depth_bounds, read_bounds
 from daskrecon.schema.stamp import check_stamp, repeat_warnings, stamp
+from daskrecon.schema.standard import read_labels
 
 KIND = "operator"
 

@@ -28,6 +28,12 @@ def distances(data: xr.Dataset, name: str, source: object) -> NDArray[np.float64
     return axes.lengths(data, name, source, degrees=True)
 
 
+def distances_west(data: xr.Dataset, name: str, source: object) -> NDArray[np.float64]:
+    """As `distances`, for x: a longitude is continued where it wraps round."""
+    values = distances(data, name, source)
+    return unwrapped(values) if is_angle(name, data.variables[name].attrs) else values
+
+
 def _from_sines(sines: NDArray[np.float64], name: str, source: object) -> NDArray[np.float64]:
     values = SOLAR_RADIUS * np.arcsin(np.clip(sines, -1, 1))
     if np.abs(sines).max() > 1 or (axes.is_even(np.sort(sines)) and not axes.is_even(np.sort(values))):

@@ -17,7 +17,7 @@ from daskrecon.numerics.waves.scattering import Scattering
 from daskrecon.numerics.waves.spectrum import WaveModel
 from daskrecon.schema import axes, limits
 from daskrecon.schema.channel_labels import window_of
-from daskrecon.schema.flow import standard_flow
+from daskrecon.schema.maps import standard_flow
 from daskrecon.schema.stamp import stamp
 
 _CADENCE = 45.0  # s, as HMI's

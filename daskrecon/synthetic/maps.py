@@ -15,8 +15,8 @@ from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.separable import SeparableNoise
 from daskrecon.schema import axes
 from daskrecon.schema.channel_labels import data_variable, label_dims, label_shape, window_of
-from daskrecon.schema.flow import standard_flow
 from daskrecon.schema.kernels import kernels_or_operator
+from daskrecon.schema.maps import standard_flow
 from daskrecon.schema.noise import has_covariance, standard_noise
 from daskrecon.schema.spectra import standard_spectra
 from daskrecon.schema.stamp import stamp

@@ -22,10 +22,10 @@ from daskrecon.cli.main import build_parser
 from daskrecon.conversion.formats.detect import read_contents
 from daskrecon.io.datasets import open_dataset
 from daskrecon.io.tables import read_density_table
-from daskrecon.schema.channel_labels import match_labels, read_labels
-from daskrecon.schema.flow import standard_flow
-from daskrecon.schema.maps import standard_maps
+from daskrecon.schema.channel_labels import match_labels
+from daskrecon.schema.maps import standard_flow, standard_maps
 from daskrecon.schema.noise import has_covariance
+from daskrecon.schema.standard import read_labels
 from daskrecon.schema.units import stated_units, unit_factor
 from tests.io import foreign
 
