@@ -1,14 +1,14 @@
 """Each name that a library does not promise still does what we need of it."""
 
 import ast
+import asyncio
 import gc
-import inspect
 from pathlib import Path
 
 import dask
 import numpy as np
 import xarray as xr
-from dask_jobqueue.core import Job
+from dask_jobqueue.slurm import SLURMJob
 from distributed.gc import enable_gc_diagnosis
 
 import daskrecon
@@ -55,8 +55,23 @@ def test_the_garbage_collector_can_be_quietened():
     assert len(gc.callbacks) == before - 1
 
 
-def test_jobs_are_still_submitted_through_the_method_that_we_override():
-    assert "self._submit_job(" in inspect.getsource(Job.start)
+def test_a_job_is_submitted_through_the_method_that_we_override():
+    scripts = []
+
+    class Recorded(SLURMJob):
+        async def _submit_job(self, script_filename):
+            scripts.append(Path(script_filename).read_text())
+            return "Submitted batch job 42"
+
+        @classmethod
+        def _close_job(cls, job_id, cancel_command):
+            """Nothing was submitted, so nothing is cancelled."""
+
+    async def started():
+        return await Recorded("tcp://127.0.0.1:8786", name="one", cores=1, memory="1GB")
+
+    job = asyncio.run(started())
+    assert (job.job_id, scripts) == ("42", [job.job_script()])
 
 
 def test_no_other_file_imports_a_private_module():

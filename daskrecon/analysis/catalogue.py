@@ -15,13 +15,12 @@ from daskrecon.analysis.patches import Patch, member_values, origins, rows_by, t
 from daskrecon.campaign.members import FileMember, MapsInput, Members
 from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import engine_for, opened
-from daskrecon.io.paths import expand
-from daskrecon.io.table_headers import Column
+from daskrecon.io.files import expand
+from daskrecon.io.table_text import Column
 from daskrecon.io.tables import read_table
 from daskrecon.numerics.cells.peaks import close_pairs
 from daskrecon.schema import axes, sphere
-from daskrecon.schema.dates import parse_date
-from daskrecon.schema.units import DEGREE
+from daskrecon.schema.units import DEGREE, parse_date
 
 _NAMES = {
     "x": ("cell_x", "x", "longitude", "lon"),

@@ -7,11 +7,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskrecon.analysis.cubes import Cubes, by_member, read_cubes
+from daskrecon.analysis.flow_cubes import Cubes, by_member, read_cubes
 from daskrecon.analysis.quantities import QUANTITIES, coherent_error, propagated
 from daskrecon.errors import InputError, collect_notices, note, notify
 from daskrecon.io.datasets import PathLike
-from daskrecon.io.density import read_density
+from daskrecon.io.solar_model import read_density
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.components import COMPONENTS, N_COMPONENTS
 from daskrecon.numerics.derived import flow_quantities as of

@@ -5,7 +5,7 @@ import os
 import numpy as np
 import xarray as xr
 
-from daskrecon.analysis.cubes import by_member
+from daskrecon.analysis.flow_cubes import by_member
 from daskrecon.errors import InputError
 from daskrecon.io.datasets import PathLike, open_dataset
 from daskrecon.numerics.resolution import stands_out

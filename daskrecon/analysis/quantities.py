@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskrecon.analysis.cubes import Cubes, by_member
+from daskrecon.analysis.flow_cubes import Cubes, by_member
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.derived import flow_quantities as of
 from daskrecon.numerics.derived import propagation

@@ -1,4 +1,4 @@
-"""The public way to look at the waves, the kernels and the noise of travel times that describe themselves."""
+"""The wave model, the Born kernels and the noise covariance of described travel times, as datasets."""
 
 from dataclasses import replace
 
@@ -9,8 +9,7 @@ from daskrecon.campaign.members import MapsInput, find_members
 from daskrecon.cluster.execution import single_threaded_blas
 from daskrecon.errors import InputError
 from daskrecon.io.datasets import PathLike
-from daskrecon.io.density import MODEL_S
-from daskrecon.io.solar_model import observed_waves, read_solar_model
+from daskrecon.io.solar_model import MODEL_S, observed_waves, read_solar_model
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.waves.measurement import MODEL_OMEGA
 from daskrecon.numerics.waves.modes import K_RANGE, MILLIHERTZ, RIDGES

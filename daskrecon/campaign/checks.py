@@ -17,8 +17,8 @@ from daskrecon.campaign.signs import check_all_signs
 from daskrecon.cluster.execution import local_threads
 from daskrecon.errors import InputError, collect_notices, note, notify
 from daskrecon.io.datasets import PathLike, opened, read_small
-from daskrecon.io.density import read_density
-from daskrecon.io.paths import expand
+from daskrecon.io.files import expand
+from daskrecon.io.solar_model import read_density
 from daskrecon.io.tables import read_spectra_table
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.cells.forward import CellForward

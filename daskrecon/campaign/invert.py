@@ -18,8 +18,8 @@ from daskrecon.errors import InputError, notify
 from daskrecon.numerics.noise.full import FullNoise, unit_table
 from daskrecon.pipeline.matrices import noise_of_cube
 from daskrecon.schema import axes, limits
+from daskrecon.schema.axes import depth_bounds
 from daskrecon.schema.kernels import KERNEL_DIMS
-from daskrecon.schema.layers import depth_bounds
 from daskrecon.schema.maps import MAP_DIMS
 from daskrecon.schema.noise import covariance_variable
 from daskrecon.schema.settings import Settings

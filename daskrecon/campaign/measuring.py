@@ -1,4 +1,4 @@
-"""Measure travel times in any number of Doppler cubes, into one file, and lose nothing on the way."""
+"""Measure travel times in any number of Doppler cubes, and write them into one file."""
 
 import hashlib
 import json
@@ -12,29 +12,32 @@ import numpy as np
 import xarray as xr
 from dask import delayed
 
-from daskrecon.campaign.cubes import Cubes, check_cubes, list_cubes
+from daskrecon.campaign.cube_members import Cubes, check_cubes, list_cubes
 from daskrecon.campaign.layout import Layout
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.campaign.writer import Draft, Part, Piece, Writer
 from daskrecon.cluster.execution import single_threaded_blas
 from daskrecon.errors import InputError, collect_notices, notify
-from daskrecon.io.cubes import HALVES, PLACE, CubeInput
 from daskrecon.io.datasets import PathLike, open_dataset
-from daskrecon.io.density import MODEL_S
-from daskrecon.io.solar_model import read_solar_model
-from daskrecon.io.tiles import FAR_FROM_CENTRE, FORESHORTENED
+from daskrecon.io.doppler_cubes import FAR_FROM_CENTRE, FORESHORTENED, HALVES, PLACE, CubeInput
+from daskrecon.io.solar_model import MODEL_S, read_solar_model
 from daskrecon.numerics.arrays import Array
-from daskrecon.numerics.waves.cube import band_cycles, padded_length
 from daskrecon.numerics.waves.measurement import Measurement
 from daskrecon.numerics.waves.modes import MILLIHERTZ
-from daskrecon.numerics.waves.tile_spectrum import DISTANCES, TileSpectrum, bin_centres
+from daskrecon.numerics.waves.power_spectrum import (
+    DISTANCES,
+    TileSpectrum,
+    band_cycles,
+    bin_centres,
+    padded_length,
+)
 from daskrecon.schema import axes
 from daskrecon.schema import measurement as described
 from daskrecon.schema.result import Spec
 from daskrecon.schema.stamp import stamp
-from daskrecon.waves.calibration import calibrated
 from daskrecon.waves.choices import Words, chosen_measurement
 from daskrecon.waves.one_cube import Measured, measuring
+from daskrecon.waves.sensitivity import calibrated
 
 _LARGE = {
     "travel_time": Spec(("channel", "y", "x"), np.float32, axes.TRAVEL_TIME),
@@ -108,14 +111,14 @@ def measure(
     Returns
     -------
     ``travel_time([member,] channel, y, x)`` in s, with x = y = 0 at the reference pixel and NaN near masked
-    pixels. The maps end where the widest ring reaches the tile's edge. Outflow, westward and northward flow
-    give negative times. Beside them are the RMS noise `sigma`, each cube's `power` spectrum, and
+    pixels. The maps end where the widest annulus reaches the tile's edge. Outflow, westward and northward
+    flow give negative times. Beside them are the RMS noise `sigma`, each cube's `power` spectrum, and
     `planted_ratio`, which tests the kernels.
 
     Notes
     -----
     A time is ``-Σ f Ċ₀(t) (C(t) - C(-t)) / Σ f Ċ₀²`` (Gizon & Birch 2004), for the cross-covariance C of a
-    point and a ring, the tile's mean C₀, and a window f.
+    point and an annulus, the tile's mean C₀, and a window f.
     """
     for name, value, least, most in (
         ("spacing", spacing, 1, 6),
@@ -147,7 +150,7 @@ def measure(
 
 
 def _places(along: Array, measurement: Measurement, spacing: float) -> Array:
-    """The multiples of `spacing` at which every ring is whole. A part of a ring would mix the geometries."""
+    """The multiples of `spacing` in Mm at which every annulus is whole. A cut one mixes the geometries."""
     first, last = along.min() + measurement.widest, along.max() - measurement.widest
     return spacing * np.arange(np.ceil(first / spacing), last // spacing + 1)
 

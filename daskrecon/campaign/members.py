@@ -20,9 +20,8 @@ from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.cluster.execution import stream
 from daskrecon.errors import NOTE, InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike, open_dataset, opened, reading
-from daskrecon.io.files import check_unchanged, version_of
+from daskrecon.io.files import check_unchanged, expand, version_of
 from daskrecon.io.netcdf4 import NETCDF_LOCK
-from daskrecon.io.paths import expand
 from daskrecon.numerics.cells.fit import Scatter
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.full import FullNoise

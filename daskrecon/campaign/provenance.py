@@ -14,8 +14,8 @@ from daskrecon.campaign.checks import Inputs
 from daskrecon.campaign.members import MapsInput, Members
 from daskrecon.cluster.execution import stream
 from daskrecon.io.datasets import PathLike, file_digest
-from daskrecon.io.density import read_density
-from daskrecon.io.paths import expand
+from daskrecon.io.files import expand
+from daskrecon.io.solar_model import read_density
 from daskrecon.schema import axes
 
 _FILES_PER_TASK = 64

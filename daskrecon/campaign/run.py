@@ -24,9 +24,9 @@ from daskrecon.campaign.writer import Draft, Job, Part, Piece, Writer
 from daskrecon.cluster.execution import keep, single_threaded_blas
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike, open_dataset, opened
-from daskrecon.io.journal import Journal
-from daskrecon.io.paths import expand
+from daskrecon.io.files import expand
 from daskrecon.io.save import check_dataset_name, check_output, is_zarr, save
+from daskrecon.io.stores import Journal
 from daskrecon.numerics.cube import SLAB_BYTES, Cube, slab_depths
 from daskrecon.numerics.methods import METHODS
 from daskrecon.pipeline.sizes import fits_in_memory

@@ -1,4 +1,4 @@
-"""The folder ``OUTPUT.partial``, in which a run lives until its result is whole."""
+"""The folder ``OUTPUT.partial``, which holds the draft, the journal and the lock of an unfinished run."""
 
 import json
 import re
@@ -22,6 +22,8 @@ _LOCK, _SOFT_LOCK = "lock", "lock-file"
 
 
 class Workspace:
+    """The paths within an output's partial folder, and the record that lets its run be resumed."""
+
     def __init__(self, output: Path) -> None:
         self.output = output
         self.folder = partial_folder(output).absolute()
@@ -38,6 +40,7 @@ class Workspace:
         return all(path.exists() and path.stat().st_size for path in (self.folder / _MARKER, self.journal))
 
     def check_ours(self) -> None:
+        """Refuse a folder of that name that no run has made."""
         folder = self.folder
         if folder.exists() and not (
             folder.is_dir() and ((folder / _MARKER).exists() or not any(folder.iterdir()))
@@ -46,6 +49,7 @@ class Workspace:
             raise InputError(partial_folder(self.output), "it is in the way, and not of a run", remedy)
 
     def check_free(self, *, resume: bool, overwrite: bool) -> None:
+        """Refuse to discard finished members without being told to."""
         if self.has_results and not (resume or overwrite):
             remedy = "Finish it with `resume=True`, or start again with `overwrite=True`."
             raise InputError(partial_folder(self.output), "it holds an unfinished run", remedy)
@@ -70,6 +74,7 @@ class Workspace:
         (self.folder / _MARKER).write_text(json.dumps(record, indent=1))
 
     def resume(self, identity: dict[str, Any]) -> None:
+        """Adopt the draft of an earlier run, which must have this `identity` and an intact layout."""
         try:
             saved = json.loads((self.folder / _MARKER).read_text())
             self.token, before = saved["token"], saved["identity"]
@@ -87,6 +92,7 @@ class Workspace:
 
 
 def check_same_run(before: dict[str, Any], now: dict[str, Any], source: object) -> None:
+    """Refuse two identities that differ, and name the entries in which they do."""
     if changed := [name for name in {**before, **now} if before.get(name) != now.get(name)]:
         raise InputError(
             source,

@@ -36,9 +36,8 @@ from daskrecon.cluster.execution import outcomes
 from daskrecon.errors import ClusterError, InputError, notify
 from daskrecon.io.datasets import opened
 from daskrecon.io.files import check_versions, versions_of
-from daskrecon.io.journal import Journal
 from daskrecon.io.save import check_dataset_name, check_output, is_zarr, partial_folder, save
-from daskrecon.io.stores import Place, Store, store_at
+from daskrecon.io.stores import Journal, Place, Store, store_at
 from daskrecon.numerics.arrays import Array
 
 Piece = tuple[str, Place, Array]  # a large variable, a place within one member, and the float32 values there

@@ -102,7 +102,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, console: Console) -> None:
     from daskrecon.analysis.average import average
     from daskrecon.analysis.detection import searched_in
-    from daskrecon.io.paths import expand
+    from daskrecon.io.files import expand
     from daskrecon.io.save import check_dataset_name, check_output, save
 
     inputs = [

@@ -22,7 +22,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
     from daskrecon.campaign.run import rehearse, with_prior
     from daskrecon.cluster.execution import single_threaded_blas
     from daskrecon.cluster.settings import read_cluster_file
-    from daskrecon.io.paths import expand
+    from daskrecon.io.files import expand
     from daskrecon.io.save import check_output
     from daskrecon.report import findings
     from daskrecon.report.inputs_page import write_inputs_page

@@ -81,7 +81,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, console: Console) -> int:
-    from daskrecon.io.paths import expand
+    from daskrecon.io.files import expand
     from daskrecon.io.save import FITS_SUFFIXES, check_dataset_name, check_output
 
     options = {name: value for name in (*_OPTIONS, *_FLAGS) if (value := getattr(args, name)) is not None}
@@ -108,8 +108,7 @@ def _refuse_others(options: dict[str, Any], allowed: tuple[str, ...], task: str)
 
 
 def _export(files: list[str], options: dict[str, Any], args: argparse.Namespace, console: Console) -> None:
-    from daskrecon.conversion.export import export_fits
-    from daskrecon.conversion.paraview import export_vti
+    from daskrecon.conversion.export import export_fits, export_vti
 
     _refuse_others(options, (), "an export")
     if len(files) != 1:
@@ -123,8 +122,8 @@ def _export(files: list[str], options: dict[str, Any], args: argparse.Namespace,
 
 
 def _convert(files: list[str], options: dict[str, Any], args: argparse.Namespace, console: Console) -> int:
+    from daskrecon.conversion.contents import describe, read_contents
     from daskrecon.conversion.convert import convert
-    from daskrecon.conversion.formats.detect import describe, read_contents
 
     shown = files[:3] if args.output else files
     with collect_notices(muted=True):

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, console: Console) -> None:
     import daskrecon
-    from daskrecon.io.paths import expand
+    from daskrecon.io.files import expand
     from daskrecon.io.save import save_together
 
     inputs = [*expand(args.data), args.kernels, *(getattr(args, name) for name in INPUTS)]

@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, console: Console) -> None:
     from daskrecon.analysis.flow_spectrum import flow_spectrum
-    from daskrecon.io.paths import expand
+    from daskrecon.io.files import expand
     from daskrecon.io.save import check_dataset_name, check_output, save
     from daskrecon.report import statistics
 

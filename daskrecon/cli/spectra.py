@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, console: Console) -> None:
     import daskrecon
-    from daskrecon.io.paths import expand
+    from daskrecon.io.files import expand
     from daskrecon.io.save import check_dataset_name, check_output
 
     check_dataset_name(args.output)

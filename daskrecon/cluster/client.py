@@ -208,9 +208,9 @@ def checked_client(
             client = CheckedClient(address, timeout=timeout, security=security)
     except Exception as error:  # Bad addresses, certificates and peers raise many unrelated types.
         raise ClusterError(
-            f"the scheduler at {address} cannot be reached ({reason(error)}). Check the address and that it "
-            "runs. TLS needs a tls:// address, and certificates under distributed.comm.tls in Dask's "
-            "configuration."
+            f"the scheduler at {address} cannot be reached ({reason(error)}). "
+            "Check the address and that it runs. "
+            "TLS needs a tls:// address, and certificates under distributed.comm.tls in Dask's configuration."
         ) from error
     with client:
         try:

@@ -66,8 +66,8 @@ def connect(
             yield client
         except KilledWorker as error:
             raise ClusterError(
-                f"{error.allowed_failures + 1} workers in turn died on the task {error.task}, most likely "
-                "for lack of memory. Give each worker more, or start fewer."
+                f"{error.allowed_failures + 1} workers in turn died on the task {error.task}, "
+                "most likely for lack of memory. Give each worker more, or start fewer."
             ) from error
 
 
@@ -138,8 +138,8 @@ def _start_local(count: int, stack: ExitStack) -> Any:
             )
         except Exception as error:
             raise ClusterError(
-                f"the local workers did not start ({reason(error)}). Check Dask's configuration, or leave "
-                "out `workers` to run on threads."
+                f"the local workers did not start ({reason(error)}). "
+                "Check Dask's configuration, or leave out `workers` to run on threads."
             ) from error
         stack.enter_context(local)
     client = stack.enter_context(checked_client(local.scheduler_address, timeout=_patience()))
@@ -174,8 +174,8 @@ def _address_in(file: Path) -> str:
     except (ValueError, KeyError, TypeError):
         fault = "it is not a scheduler file"
     raise ClusterError(
-        f"{file}: {fault}. Give the file that 'dask scheduler --scheduler-file' writes, or an address such "
-        "as tls://host:8786."
+        f"{file}: {fault}. "
+        "Give the file that 'dask scheduler --scheduler-file' writes, or an address such as tls://host:8786."
     )
 
 

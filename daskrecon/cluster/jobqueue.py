@@ -221,8 +221,8 @@ def batch_cluster(settings: ClusterSettings) -> Iterator[JobQueueCluster]:
     job = JOBS[settings.system]
     if not shutil.which(job.submit_command):
         raise ClusterError(
-            f"{settings.source}: there is no {job.submit_command} on this machine's PATH. Run on a login "
-            "node of the cluster, or use `workers`."
+            f"{settings.source}: there is no {job.submit_command} on this machine's PATH. "
+            "Run on a login node of the cluster, or use `workers`."
         )
     with ExitStack() as stack:
         security = _security(settings, stack)
@@ -244,8 +244,8 @@ def batch_cluster(settings: ClusterSettings) -> Iterator[JobQueueCluster]:
             )
         except Exception as error:
             raise ClusterError(
-                f"{settings.source}: the cluster did not start ({reason(error)}). Check host, interface and "
-                "log_directory there, and Dask's configuration."
+                f"{settings.source}: the cluster did not start ({reason(error)}). "
+                "Check host, interface and log_directory there, and Dask's configuration."
             ) from error
         with cluster:
             yield cluster

@@ -1,5 +1,5 @@
 """Other people's formats, which only `convert` and the exports use.
 
-`convert.py` reads arrays through `formats/`, selects them, names their axes, stacks them, and assembles one
-of our own datasets. `export.py` and `paraview.py` write a result for other programs.
+`convert.py` lists each file's arrays (`contents.py`), selects them, names their axes (`placing.py`), stacks
+them (`layering.py`) and assembles one of our own datasets. `export.py` writes a result for other programs.
 """

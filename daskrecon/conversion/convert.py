@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from daskrecon.conversion import hmi, layering, placing, travel_times
 from daskrecon.conversion.assembly import build_kernels, build_maps, on_cells, place_grid
-from daskrecon.conversion.formats.detect import read_contents
+from daskrecon.conversion.contents import read_contents
 from daskrecon.conversion.layer_tables import Numbers, numbers, read_depths
 from daskrecon.conversion.layering import Piece
 from daskrecon.conversion.placing import Geometry

@@ -15,21 +15,26 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.errors import InputError, collect_notices, note, notify
+from daskrecon.io.doppler_cubes import (
+    FAR_FROM_CENTRE,
+    FORESHORTENED,
+    LEAST_COVERAGE,
+    place_in_header,
+    tile_axis,
+)
 from daskrecon.io.files import PathLike, first_bytes, reading
 from daskrecon.io.fits import read_fits
 from daskrecon.io.solar_model import observed_waves, read_solar_model
 from daskrecon.io.stored_arrays import Stored
-from daskrecon.io.tiles import FAR_FROM_CENTRE, FORESHORTENED, LEAST_COVERAGE, place_in_header, tile_axis
 from daskrecon.numerics.arrays import Array
-from daskrecon.numerics.waves.measurement import Annulus, Filter, HmiFilter, Measurement, thin_rings
-from daskrecon.numerics.waves.noise_level import fine_power, model_variances, noise_rms
-from daskrecon.numerics.waves.resampling import resampled
+from daskrecon.numerics.waves.measurement import Annulus, Filter, HmiFilter, Measurement, circle_radii
+from daskrecon.numerics.waves.noise import fine_power, model_variances, noise_rms
+from daskrecon.numerics.waves.times import resampled
 from daskrecon.schema import axes
 from daskrecon.schema import measurement as described
-from daskrecon.schema.dates import parse_date
 from daskrecon.schema.joining import file_labels
 from daskrecon.schema.stamp import stamp, writable
-from daskrecon.schema.units import DEGREE, SOLAR_RADIUS, unit_factor
+from daskrecon.schema.units import DEGREE, SOLAR_RADIUS, parse_date, unit_factor
 
 _PLANES = ("mean", "outgoingingoing", "westeast", "northsouth")
 _ANNULUS_KEYS = ("ANNMIN", "ANNMAX", "PHSVEL", "FLTWID")
@@ -178,12 +183,12 @@ def _measurement(tile: _Tile) -> Measurement:
     ):
         if side - 2 * outer * DEGREE < _SMALLEST_MAP:
             notify(
-                f"{tile.source}: annulus {number} and those after it hardly fit on the tile, and "
-                "are left out."
+                f"{tile.source}: "
+                f"annulus {number} and those after it hardly fit on the tile, and are left out."
             )
             break
-        radii = thin_rings(inner * DEGREE, outer * DEGREE)
-        # The pipeline moves each ring's covariance to the time of the middle one, before it adds them up.
+        radii = circle_radii(inner * DEGREE, outer * DEGREE)
+        # The pipeline moves each circle's covariance to the time of the middle one, before it adds them up.
         delays = (np.array(radii) - np.mean(radii)) / (2e-6 * np.pi * speed * SOLAR_RADIUS)
         windows = tuple(
             (round(middle + t - _HALF_WINDOW, 1), round(middle + t + _HALF_WINDOW, 1))
@@ -245,9 +250,8 @@ def _remark(data: xr.Dataset, paths: list[str], faults: dict[int, InputError], e
     note(f"The noise of these times is {np.ma.median(levels):.2g} times that of the wave model for 8 hours.")
     for index in np.flatnonzero(((levels < 0.4) | (levels > 2.5)).filled(False)):
         notify(
-            f"{paths[index]}: its noise is {levels[index]:.2g} times the wave model's. The times "
-            "may have been "
-            "read wrongly: check their unit, which is taken as minutes by default."
+            f"{paths[index]}: its noise is {levels[index]:.2g} times the wave model's. "
+            "The times may have been read wrongly: check their unit, which is taken as minutes by default."
         )
     angles = data.coords.get("angle_from_disc_centre", xr.DataArray(np.zeros(len(paths)))).values
     for index in np.flatnonzero(angles > FAR_FROM_CENTRE):

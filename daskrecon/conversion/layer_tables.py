@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from daskrecon.errors import InputError
 from daskrecon.io.datasets import PathLike
-from daskrecon.io.table_headers import Column
+from daskrecon.io.table_text import Column
 from daskrecon.io.tables import read_table
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes, limits

@@ -3,18 +3,19 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import takewhile
+from itertools import pairwise, takewhile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskrecon.conversion import ordering
 from daskrecon.conversion.layer_tables import in_megametres
 from daskrecon.conversion.placing import Geometry, stored_coordinate, stored_depths
 from daskrecon.conversion.selection import Part
 from daskrecon.errors import InputError, notify
+from daskrecon.io.files import natural
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes, limits
 from daskrecon.schema.standard import FOREIGN_GRID, float_type
@@ -173,13 +174,13 @@ def place_depths(
         piece.at["target_depth"] = depths
         kept.append(piece)
     if across and given is not None:
-        ordering.check_against_names(keys, given)
+        check_against_names(keys, given)
         stored = [
             stored_coordinate(p.part, "target_depth", p.dims.get("target_depth"), geometry) for p in kept
         ]
-        ordering.check_against_headers(stored, np.concatenate([piece.at["target_depth"] for piece in kept]))
+        check_against_headers(stored, np.concatenate([piece.at["target_depth"] for piece in kept]))
     elif across and layers:
-        ordering.check_top_down(np.concatenate(own), "`layers`")
+        check_top_down(np.concatenate(own), "`layers`")
     return kept
 
 
@@ -296,3 +297,46 @@ def gather(pieces: list[Piece], joint: dict[str, NDArray[Any]]) -> NDArray[np.fl
     for piece, place in zip(pieces, places, strict=True):
         whole[np.ix_(*place)] = piece.load(list(joint))
     return whole
+
+
+def check_top_down(depths: NDArray[np.float64], option: str) -> None:
+    """A list for files that know their depths could follow the files or the depths. Both must agree."""
+    distinct = list(dict.fromkeys(depths.tolist()))
+    if distinct != sorted(distinct):
+        raise InputError(
+            option,
+            f"the files come in the order {axes.listed(distinct)} Mm, and the list may be in another",
+            "List the files from the top down, and the values likewise.",
+        )
+
+
+def check_against_names(keys: list[str], depths: NDArray[np.float64]) -> None:
+    """A shell lists d10 before d2, which would put every map at another's depth."""
+    numbers = [[float(n) for n in re.findall(r"\d+(?:\.\d+)?", key)] for key in keys]
+    rising = {earlier < later for earlier, later in pairwise(numbers) if earlier != later}
+    steps = set(np.sign(np.diff(depths)))
+    as_listed = keys in (sorted(keys), sorted(keys, key=natural))
+    if not rising and as_listed:
+        notify("The depths follow the files' names in alphabetical order; check that in the listing.")
+    if len(steps) == 1 and (len(rising) > 1 or (as_listed and rising == {False} and steps == {1})):
+        names = ", ".join(Path(key).name.replace("\n", " ").strip() for key in keys[:12])
+        raise InputError(
+            "`target_depths`",
+            f"the depths are in order, but the numbers in the names are not: {names}",
+            "List the files in the order of their depths.",
+        )
+
+
+def check_against_headers(stored: list[xr.DataArray | None], given: NDArray[np.float64]) -> None:
+    """`target_depths` may correct the depths in the files, but must not shuffle them."""
+    own = [float(depth.item()) for depth in stored if depth is not None and depth.dtype.kind in "fiu"]
+    if len(own) < len(stored) or len(set(own)) < 2:
+        return
+    steps = np.diff(given[np.lexsort((given, np.array(own)))])
+    # Negative numbers may be heights, which fall as the depths rise.
+    if (steps < 0).any() and (min(own) >= 0 or (steps > 0).any()):
+        raise InputError(
+            "`target_depths`",
+            f"they are in another order than those in the files, {axes.listed(list(dict.fromkeys(own)))}",
+            "Leave the option out, or list the files in its order.",
+        )

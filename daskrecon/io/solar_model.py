@@ -1,4 +1,4 @@
-"""Read a solar model, and the table of observed modes that ships with the package."""
+"""Read a density or a whole solar model; Model S and a table of observed modes ship with the package."""
 
 from functools import cache, lru_cache
 from importlib import resources
@@ -9,18 +9,30 @@ import xarray as xr
 
 from daskrecon.errors import InputError
 from daskrecon.io.datasets import PathLike, read_small
-from daskrecon.io.density import MODEL_S
-from daskrecon.io.table_headers import Column
-from daskrecon.io.tables import read_solar_model_table, read_table
-from daskrecon.numerics.waves.modes import MILLIHERTZ, SolarModel
+from daskrecon.io.table_text import Column
+from daskrecon.io.tables import read_density_table, read_solar_model_table, read_table
+from daskrecon.numerics.waves.modes import MILLIHERTZ, SolarModel, WaveModel
 from daskrecon.numerics.waves.ridge_fit import ObservedModes, from_observed
-from daskrecon.numerics.waves.spectrum import WaveModel
 from daskrecon.schema import axes
-from daskrecon.schema.density import vertical_order
+from daskrecon.schema.axes import DEPTH_NAMES, as_dataset
+from daskrecon.schema.density import RADII, vertical_order
 from daskrecon.schema.units import SOLAR_RADIUS, SPEED, unit_factor
 
+MODEL_S = "model-s"
 _COVERS = (-0.3, 50.0)  # Mm
 _RESOLVED_DEGREE = 400  # Below it, the size of their tiles widened the observed lines.
+
+
+def read_density(density: xr.Dataset | xr.DataArray | PathLike) -> xr.Dataset:
+    if isinstance(density, xr.DataArray):
+        return as_dataset(density, "density", "density")
+    if isinstance(density, str) and density.lower() == MODEL_S:
+        with resources.as_file(resources.files("daskrecon.io") / "data" / "model_s.csv") as path:
+            table = read_density_table(path)
+        table.encoding["source"] = MODEL_S
+        return table
+    table = read_small(density, read_density_table, ("density", "rho", *DEPTH_NAMES, *RADII))
+    return as_dataset(table, "density", "density")
 
 
 def read_solar_model(model: xr.Dataset | PathLike = MODEL_S) -> SolarModel:

@@ -1,11 +1,14 @@
-"""A result on disk that is laid out first and filled piece by piece: a NetCDF file or a Zarr store."""
+"""A result on disk that is laid out first and filled piece by piece, and the journal of its members."""
 
 import hashlib
+import json
+import os
+import zlib
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +18,7 @@ from numpy.typing import NDArray
 
 from daskrecon.errors import InputError
 from daskrecon.internals import XARRAY_NETCDF_LOCK
-from daskrecon.io.cache import release_cache
-from daskrecon.io.groups import open_groups
+from daskrecon.io.datasets import open_groups
 from daskrecon.io.netcdf4 import NETCDF_LOCK, plain_name, write_netcdf, writing
 from daskrecon.io.save import is_zarr
 from daskrecon.schema.result import Spec
@@ -261,3 +263,65 @@ class ZarrStore(Store):
 
 def store_at(path: Path, single: bool) -> Store:
     return ZarrStore(path, single) if is_zarr(path) else NetCDFStore(path, single)
+
+
+def release_cache(path: Path) -> None:
+    """Start writing a file's pages to disk, and free those that are there already.
+
+    Freed pages serve the next write at once. Fresh ones can cost more than computing the cube,
+    and batch systems charge them to the job.
+    """
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError), path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+@dataclass(frozen=True)
+class Entry:
+    checksum: int  # of the member's large variables
+    doubts: dict[int, str]
+    offset: int
+
+
+class Journal:
+    """Each entry is a line of JSON, and then one record of `dtype` with the member's small variables."""
+
+    def __init__(self, path: Path, dtype: np.dtype[Any]) -> None:
+        self.path, self.dtype = path, dtype
+        self.entries: dict[int, Entry] = {}
+        path.touch()
+        with path.open("r+b") as file:
+            whole = 0
+            while self._read_entry(file):
+                whole = file.tell()
+            file.truncate(whole)  # What follows was cut off by a crash.
+
+    def _read_entry(self, file: Any) -> bool:
+        try:
+            head = json.loads(file.readline(2**16))
+            offset = file.tell()
+            if zlib.crc32(file.read(self.dtype.itemsize)) != head["crc"]:
+                return False
+            self.entries[head["member"]] = Entry(
+                head["checksum"], {int(k): v for k, v in head["doubts"].items()}, offset
+            )
+        except (ValueError, KeyError, TypeError):
+            return False
+        return True
+
+    def append(self, member: int, checksum: int, doubts: dict[int, str], record: dict[str, Any]) -> None:
+        row = np.zeros((), self.dtype)
+        for name in self.dtype.names or ():
+            row[name] = np.reshape(record[name], self.dtype[name].shape)
+        payload = row.tobytes()
+        head = json.dumps(
+            {"member": member, "checksum": checksum, "doubts": doubts, "crc": zlib.crc32(payload)}
+        )
+        with self.path.open("ab") as file:
+            file.write(head.encode() + b"\n")
+            offset = file.tell()
+            file.write(payload)
+        self.entries[member] = Entry(checksum, doubts, offset)
+
+    def record(self, member: int) -> NDArray[Any]:
+        return np.fromfile(self.path, self.dtype, 1, offset=self.entries[member].offset)[0]

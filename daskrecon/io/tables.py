@@ -8,10 +8,9 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.errors import InputError
-from daskrecon.io import table_cells
+from daskrecon.io import table_text
 from daskrecon.io.datasets import PathLike
-from daskrecon.io.table_cells import trimmed
-from daskrecon.io.table_headers import Column, find_header, read_headings, wanted
+from daskrecon.io.table_text import Column, find_header, read_headings, trimmed, wanted
 from daskrecon.schema import axes
 from daskrecon.schema.density import RADII
 
@@ -27,11 +26,11 @@ def read_table(
     header gives any. Other columns are ignored. `bare` lists the orders of columns that a table without a
     header may have, at most one for each number of columns.
     """
-    lines = table_cells.read_lines(path)
-    separator = table_cells.find_separator(lines)
+    lines = table_text.read_lines(path)
+    separator = table_text.find_separator(lines)
     if separator == "," and len(columns) == 1 and any(_is_lone_heading(line.text, columns) for line in lines):
         separator = ";"  # In a single column, a comma is a decimal mark.
-    rows = [(line.number, table_cells.split(line.text, separator)) for line in lines if not line.comment]
+    rows = [(line.number, table_text.split(line.text, separator)) for line in lines if not line.comment]
     first = next((number for number, row in rows if _is_data(row, columns[0].text)), None)
     if first is None:
         raise InputError(path, "it holds no rows of numbers", f"Give a table with {wanted(columns)}.")
@@ -50,17 +49,17 @@ def read_table(
     for column in (column for column in columns if column.name in headings):
         heading = headings[column.name]
         found = [(number, row[heading.position]) for number, row in rows]
-        text = column.text or (column.words and not any(table_cells.is_number(cell) for _, cell in found))
+        text = column.text or (column.words and not any(table_text.is_number(cell) for _, cell in found))
         values = [cell if text else _number(cell, number, column, path) for number, cell in found]
         numbers += [] if text else found
         units = {"units": heading.units} if heading.units else {}
         table[column.name] = ("row", np.array(values), {"heading": heading.alias, **units})
-    table_cells.check_decimal_marks(numbers, path)
+    table_text.check_decimal_marks(numbers, path)
     table.encoding["source"] = str(path)
     return table
 
 
-def _refuse_logarithms(lines: Sequence[table_cells.Line], columns: Sequence[Column], source: object) -> None:
+def _refuse_logarithms(lines: Sequence[table_text.Line], columns: Sequence[Column], source: object) -> None:
     names = "|".join(name for column in columns for name in (column.name, *column.aliases))
     for line in lines:
         if found := re.search(rf"(?i)\b(log(10)?|ln|lg)[_(]?({names})\b\)?", line.text):
@@ -74,7 +73,7 @@ def _is_data(row: list[str], labelled: bool) -> bool:
     In a `labelled` table, a row may be just a label, a number and a remark.
     """
     filled = [cell for cell in row if cell]
-    numeric = [table_cells.is_number(cell) for cell in filled]
+    numeric = [table_text.is_number(cell) for cell in filled]
     return any(numeric) and (
         2 * sum(numeric) > len(filled)
         or 2 * sum(numeric) == len(filled) > 2
@@ -106,7 +105,7 @@ def _fitted(row: Row, width: int, separator: str, source: object) -> Row:
 def _number(cell: str, line: int, column: Column, source: object) -> float:
     if column.gaps and cell.lower() == "nan":
         return math.nan
-    if table_cells.is_number(cell) and math.isfinite(value := table_cells.to_number(cell)):
+    if table_text.is_number(cell) and math.isfinite(value := table_text.to_number(cell)):
         return value
     raise InputError(
         source,

@@ -1,1 +1,1 @@
-"""Validation and units, done once at the door."""
+"""What each of our files holds, and the checks of inputs. `standard.py` settles axes, units and signs."""

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from daskrecon.errors import InputError, notify
 from daskrecon.internals import unread
+from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.depth_basis import DepthBasis
 from daskrecon.schema import limits
-from daskrecon.schema.decoding import decoded, standard_attributes
-from daskrecon.schema.groups import from_tree
+from daskrecon.schema.decoding import decoded, from_tree, standard_attributes
 from daskrecon.schema.units import KERNEL, LENGTH, SPEED, WAVENUMBER, unit_factor, unit_text
 
 DEPTH_TOLERANCE = 1e-3  # Mm; wide enough for single precision, far below any kernel's thickness
@@ -44,6 +45,7 @@ AVERAGING_KERNEL = {"units": KERNEL, "long_name": "averaging kernel"}
 SENSITIVITY_KERNEL = {"units": "s2 m-1 Mm-3", "long_name": "sensitivity kernel"}
 TIME_SIGMA = {"units": "s", "long_name": "RMS noise of the travel time"}
 SIGMA = {"units": SPEED, "long_name": "RMS noise of the map"}
+DEPTH_BOUNDS = "depth_bounds"
 
 
 def coordinates(**values: ArrayLike) -> dict[str, xr.Variable]:
@@ -276,3 +278,42 @@ def match_components(wanted: Sequence[str], available: Sequence[str], what: str,
 
 def listed(values: ArrayLike) -> str:
     return ", ".join(f"{v:g}" for v in np.ravel(values))
+
+
+def read_bounds(raw: xr.Dataset, depth: str, source: object) -> Array | None:
+    """(depth, 2): the top and bottom in Mm of each layer of the coordinate `depth`, in the file's order."""
+    coordinate = raw.variables[depth]
+    named = coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds") or ""
+    if (
+        name := find(raw.variables, str(named).lower(), f"{depth}_bounds".lower(), f"{depth}_bnds".lower())
+    ) is None:
+        return None
+    stored, centres = raw.variables[name], depths(raw, depth, source)
+    if stored.ndim == 2 and stored.size == 2 * centres.size and coordinate.dims[0] in stored.dims:
+        values, own = (
+            small_values(v, name, source) for v in (stored.transpose(*coordinate.dims, ...), coordinate)
+        )
+        bounds = np.sort(values * (centres @ own) / (own @ own), axis=1)  # in the coordinate's unit and sense
+        slack, ordered = DEPTH_TOLERANCE, bounds[np.argsort(centres)]
+        around = (
+            (bounds[:, 0] <= centres + slack)
+            & (centres <= bounds[:, 1] + slack)
+            & (np.diff(bounds)[:, 0] > 0)
+        )
+        if around.all() and (ordered[1:, 0] >= ordered[:-1, 1] - slack).all():
+            return bounds
+    raise InputError(
+        source,
+        f"{name} does not hold layers that lie around their depths and do not overlap",
+        f"Give the top and the bottom of each, in the unit of {depth}.",
+    )
+
+
+def depth_bounds(basis: DepthBasis) -> dict[str, xr.Variable]:
+    """The variables that keep the layers of `basis` in a file; none if it has none."""
+    return {} if basis.bounds is None else layer_variables(basis.depth, basis.bounds)
+
+
+def layer_variables(depth: Array, bounds: Array) -> dict[str, xr.Variable]:
+    coordinate = xr.Variable("depth", depth, ATTRIBUTES["depth"] | {"bounds": DEPTH_BOUNDS})
+    return {"depth": coordinate, DEPTH_BOUNDS: xr.Variable(("depth", "side"), bounds)}

@@ -8,14 +8,15 @@ import re
 import warnings
 from contextlib import suppress
 from functools import partial
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from daskrecon.errors import InputError
 from daskrecon.internals import lazily
-from daskrecon.schema.meshes import without_meshes
 from daskrecon.schema.units import stated_units, unit_text
 
 # Each attribute with its other spellings, in lower case and without underscores.
@@ -44,6 +45,7 @@ _DEFAULT_FILLS = {
     "f8": 15.0 * 2**119,
 }
 _DATA = re.compile(r"(?i)travel_time|(v|u|vel|velocity)_?[xyz]?")
+MESH_NAMES = ("x", "y", "lon", "lat", "longitude", "latitude", "z", "depth", "height", "target_depth")
 
 
 def decoded(data: xr.Dataset, *, stored: bool = False) -> xr.Dataset:
@@ -183,3 +185,72 @@ def _as_times(variable: xr.Variable) -> xr.Variable:
             return xr.Variable(variable.dims, dates, attrs)
     texts = np.reshape([f"{value:.15g} {units}" for value in values.flat], values.shape)
     return xr.Variable(variable.dims, texts, attrs)
+
+
+def along_one_axis(mesh: NDArray[Any]) -> tuple[int, NDArray[Any]] | None:
+    """The only axis along which `mesh` varies, and its values there; None for a curved or turned grid."""
+    for axis in (axis for axis, size in enumerate(mesh.shape) if size > 1):
+        lines = np.moveaxis(mesh, axis, -1).reshape(-1, mesh.shape[axis]).astype(float)
+        if np.ptp(lines, axis=0).max() < 0.01 * np.abs(np.diff(lines[0])).min():
+            return axis, lines[0].astype(mesh.dtype)
+    return None
+
+
+def without_meshes(data: xr.Dataset) -> xr.Dataset:
+    """`data` with a vector for each such coordinate, unless its axes have coordinates of their own."""
+    vectors = {}
+    for name, variable in data.variables.items():
+        named = str(name).lower() in MESH_NAMES and variable.dtype.kind in "fiu"
+        bare = variable.ndim > 1 and not all(d in data.indexes for d in variable.dims)
+        if named and bare and (found := along_one_axis(variable.values)):
+            vectors[name] = xr.Variable(variable.dims[found[0]], found[1], variable.attrs)
+    return data.drop_vars(vectors).assign_coords(vectors) if vectors else data
+
+
+def from_tree(tree: xr.DataTree, source: object) -> xr.Dataset:
+    groups = {path.strip("."): node.to_dataset(inherit=node is tree) for path, node in tree.subtree_with_keys}
+    return as_one(groups, source)
+
+
+def as_one(groups: dict[str, xr.Dataset], source: object) -> xr.Dataset:
+    if (data := joined(groups)) is not None:
+        return data
+    holders = [name for name, group in groups.items() if any(v.ndim > 2 for v in group.variables.values())]
+    if len(holders) == 1 or "" in holders:
+        return seen_from(holders[0], groups)
+    raise InputError(
+        source,
+        f"its groups {', '.join((holders or list(filter(None, groups)))[:8])} cannot be read as one",
+        "Take one out with `daskrecon.convert` and `variable='GROUP.NAME'`.",
+    )
+
+
+def joined(groups: dict[str, xr.Dataset]) -> xr.Dataset | None:
+    """The groups as one dataset, or None if two of them give one name to different things."""
+    if len(groups) == 1:
+        return next(iter(groups.values()))
+    variables: dict[Any, xr.Variable] = {}
+    sizes: dict[Any, int] = {}
+    for group in groups.values():
+        if any(sizes.setdefault(dim, size) != size for dim, size in group.sizes.items()):
+            return None
+        for name, variable in group.variables.items():
+            first = variables.setdefault(name, variable)
+            if first is not variable and (variable.ndim > 1 or not first.identical(variable)):
+                return None
+    attrs = {key: value for group in groups.values() for key, value in group.attrs.items()}
+    return xr.Dataset(variables, attrs=attrs)
+
+
+def seen_from(name: str, groups: dict[str, xr.Dataset]) -> xr.Dataset:
+    """A group with the vectors and attributes of the groups above it; as in CF, the nearest one counts."""
+    data = groups[name]
+    for parent in PurePosixPath(name).parents:
+        above = groups["/".join(parent.parts)]
+        vectors = {
+            key: v
+            for key, v in above.variables.items()
+            if key not in data.variables and v.ndim < 3 and v.sizes.items() <= data.sizes.items()
+        }
+        data = data.assign(vectors).assign_attrs(above.attrs | data.attrs)
+    return data

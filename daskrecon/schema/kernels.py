@@ -11,7 +11,7 @@ from daskrecon.errors import InputError, notify
 from daskrecon.numerics.components import COMPONENTS, N_COMPONENTS
 from daskrecon.numerics.depth_basis import thickness_of
 from daskrecon.numerics.forward import Forward
-from daskrecon.schema import axes, layers, limits
+from daskrecon.schema import axes, limits
 from daskrecon.schema.channel_labels import (
     MAP_LABELS,
     TIME_LABELS,
@@ -53,7 +53,7 @@ class Kernels:
 
     @property
     def bounds(self) -> NDArray[Any] | None:
-        return self.header[layers.NAME].values if layers.NAME in self.header else None
+        return self.header[axes.DEPTH_BOUNDS].values if axes.DEPTH_BOUNDS in self.header else None
 
     @property
     def unit(self) -> str:
@@ -143,11 +143,11 @@ def inspect_kernels(data: xr.Dataset, header: xr.Dataset | None = None) -> Kerne
     if flow is None:
         notify(f"{source}: kernel has no flow_component; assuming no cross-talk.")
     assumed = str(np.squeeze(raw.attrs.get("assumed_kernels", 0))) == "1"
-    bounds = layers.read_bounds(raw, dims["depth"], source)
+    bounds = axes.read_bounds(raw, dims["depth"], source)
     kernels = Kernels(
         source,
         xr.Dataset(
-            {} if bounds is None else {layers.NAME: (("depth", "side"), bounds[order["depth"]])},
+            {} if bounds is None else {axes.DEPTH_BOUNDS: (("depth", "side"), bounds[order["depth"]])},
             coords=axes.coordinates(**values, flow_component=COMPONENTS),
             attrs={**stamp("kernels"), "assumed_kernels": int(assumed)},
         ),

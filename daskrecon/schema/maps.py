@@ -274,8 +274,8 @@ def _read_sigma(raw: xr.Dataset, layout: MapsLayout, header: xr.Dataset, needed:
             raise InputError(
                 source,
                 "there is no variable 'sigma'",
-                f"Add the RMS noise on {' and '.join(label_dims(header))}, or give its covariance "
-                "with `noise`.",
+                f"Add the RMS noise on {' and '.join(label_dims(header))}, "
+                "or give its covariance with `noise`.",
             )
         return None
     allowed = {layout.dims.get(d) for d in ("member", *label_dims(header))[: 3 - field.split]}

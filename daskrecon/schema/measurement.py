@@ -17,8 +17,7 @@ from daskrecon.numerics.waves.measurement import (
     PhaseSpeedFilter,
     RidgeFilter,
 )
-from daskrecon.numerics.waves.modes import SolarModel
-from daskrecon.numerics.waves.spectrum import WaveModel
+from daskrecon.numerics.waves.modes import SolarModel, WaveModel
 from daskrecon.schema import axes
 
 NAME = "measurement"

@@ -11,8 +11,8 @@ from daskrecon.numerics.components import COMPONENTS, N_COMPONENTS
 from daskrecon.numerics.depth_basis import DepthBasis
 from daskrecon.numerics.forward import Forward
 from daskrecon.schema import axes
+from daskrecon.schema.axes import depth_bounds, read_bounds
 from daskrecon.schema.channel_labels import label_dims, label_shape, match_labels, real_values
-from daskrecon.schema.layers import depth_bounds, read_bounds
 from daskrecon.schema.stamp import check_stamp, repeat_warnings, stamp
 from daskrecon.schema.standard import read_labels
 
@@ -55,8 +55,8 @@ class SavedOperator:
     def forward(self, *, noisy: bool = False, threads: int = 1) -> Forward:
         if not noisy and self.saved.tolerance > 1e-6:
             notify(
-                f"{self.source}: it keeps {self.saved.tolerance:g} of the kernels; the kernels "
-                "themselves keep more."
+                f"{self.source}: it keeps {self.saved.tolerance:g} of the kernels; "
+                "the kernels themselves keep more."
             )
         return self.saved
 

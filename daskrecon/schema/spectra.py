@@ -112,8 +112,8 @@ def _check_range(ks: list[NDArray[Any]], name: str, maps: xr.Dataset, source: st
     reach = min(np.abs(k).max() for k in ks)
     if reach < 0.8 * nyquist:
         notify(
-            f"{source}: {name} ends at k = {reach:.3g} rad Mm-1 and the maps at {nyquist:.3g}; holding its "
-            "last value."
+            f"{source}: {name} ends at k = {reach:.3g} rad Mm-1 and the maps at {nyquist:.3g}; "
+            "holding its last value."
         )
     if min(np.count_nonzero(np.abs(k) <= nyquist) for k in ks) < 2 < ks[0].size:
         raise InputError(

@@ -69,8 +69,9 @@ def check_latitude(name: object, attrs: dict[Any, Any], y: NDArray[np.float64], 
     latitude = np.abs(y).max() / DEGREE
     if str(name).lower() in LONGITUDES and is_angle(name, attrs) and 20 < latitude <= 90:
         notify(
-            f"{source}: a degree of longitude is taken as {DEGREE:.2f} Mm, but at latitude {latitude:.0f} "
-            f"it is {1 - np.cos(np.radians(latitude)):.0%} shorter; remap the patch about its own centre."
+            f"{source}: a degree of longitude is taken as {DEGREE:.2f} Mm, "
+            f"but at latitude {latitude:.0f} it is {1 - np.cos(np.radians(latitude)):.0%} shorter; "
+            "remap the patch about its own centre."
         )
 
 

@@ -1,4 +1,4 @@
-"""Factors from the users' units to Mm, m s-1 and their powers."""
+"""Factors from the users' units to Mm, m s-1 and their powers; and the dates of FITS headers."""
 
 import math
 import re
@@ -38,6 +38,9 @@ _KINDS = (
     (r"k(_[xy])?", (WAVENUMBER,), ("wavenumber",)),
 )
 _REMARKS = ("long_name", "description", "label")
+_DATE = re.compile(
+    r"\s*(\d{4})[.-](\d\d)[.-](\d\d)(?:[T_ ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?))?(?:Z|_?(?:TAI|UTC?))?\s*"
+)
 
 
 @cache
@@ -187,3 +190,13 @@ def unit_factor(units: object, target: str, name: str, source: object, *, degree
             f"Give its values in {target}, or in another unit of that kind, and say so in its 'units'.",
         )
     return factor
+
+
+def parse_date(text: object) -> np.datetime64 | None:
+    """From ISO 8601 or JSOC's ``2020.06.05_04:00:00_TAI``, on its own time scale; None for other text."""
+    if not (found := _DATE.fullmatch(str(text))) or not 1700 < int(found[1]) < 2250:
+        return None
+    try:
+        return np.datetime64(f"{found[1]}-{found[2]}-{found[3]}T{found[4] or '00:00'}", "ns")
+    except ValueError:
+        return None

@@ -11,10 +11,9 @@ from daskrecon.errors import InputError
 from daskrecon.io.datasets import PathLike, opened
 from daskrecon.io.solar_model import observed_waves, read_solar_model
 from daskrecon.numerics.arrays import Array, resampling
-from daskrecon.numerics.waves.cube import band_cycles
-from daskrecon.numerics.waves.modes import RIDGES
+from daskrecon.numerics.waves.modes import RIDGES, WaveModel
+from daskrecon.numerics.waves.power_spectrum import band_cycles
 from daskrecon.numerics.waves.scattering import Scattering
-from daskrecon.numerics.waves.spectrum import WaveModel
 from daskrecon.schema import axes, limits
 from daskrecon.schema.channel_labels import window_of
 from daskrecon.schema.maps import standard_flow

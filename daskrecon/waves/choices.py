@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from daskrecon.errors import InputError
-from daskrecon.io.cubes import Cube
+from daskrecon.io.doppler_cubes import Cube
 from daskrecon.io.solar_model import observed_waves
 from daskrecon.numerics.waves.measurement import (
     BAND,
@@ -16,7 +16,7 @@ from daskrecon.numerics.waves.measurement import (
     Measurement,
     PhaseSpeedFilter,
     RidgeFilter,
-    thin_rings,
+    circle_radii,
     with_windows,
 )
 from daskrecon.numerics.waves.modes import MILLIHERTZ, SolarModel
@@ -27,7 +27,7 @@ SETS = {
     "ridge": ("f", "p1", "p2", "p3", "p4"),
     "phase-speed": ("v18", "v21", "v25", "v29", "v34", "v40"),
 }
-# In Mm, from f upward. A ring within about a wavelength of its centre hardly feels a flow.
+# In Mm, from f upward. An annulus within about a wavelength of its centre hardly feels a flow.
 _RIDGE_ANNULI = ("6,10,14,18", "8,12,17,22", "10,14,19,24", "12,16,20,24", *["15,18,21,24"] * 4)
 _SKIPS = (0.8, 1.0, 1.2)  # the default annuli of a phase speed, in units of its ray's first bounce
 _RELATIVE_WIDTH = 0.18  # of a phase-speed filter
@@ -46,14 +46,14 @@ def chosen_measurement(
 ) -> Measurement:
     """The measurement for cubes like this one, with the Sun's observed ridges until theirs are fitted."""
     made: dict[str, Filter] = {}
-    rings: list[Annulus] = []
+    chosen: list[Annulus] = []
     for text in (one for word in _words(filters, None) for one in SETS.get(word, (word,))):
         name, one, own = _filter(text, sun, None if annuli is None else _words(annuli, ","))
         if name in made:
             raise InputError("`filters`", f"{name} is given twice", "Give each filter once.")
         made[name] = one
-        rings += [_annulus(name, word) for word in dict.fromkeys(own)]
-    if not rings:
+        chosen += [_annulus(name, word) for word in dict.fromkeys(own)]
+    if not chosen:
         raise InputError("`filters`", "there is no filter or no annulus", "Give some, or keep the default.")
 
     pixel = max(cube.tile.dy, cube.tile.dx)
@@ -61,12 +61,12 @@ def chosen_measurement(
         raise InputError(
             cube.source,
             f"pixels of {pixel:.3g} Mm and a cadence of {cube.cadence:g} s do not resolve the waves",
-            f"They must be at most {_COARSEST:g} Mm and {np.pi / BAND[1]:.0f} s: check `pixel` and "
-            "`cadence`.",
+            f"They must be at most {_COARSEST:g} Mm and {np.pi / BAND[1]:.0f} s: "
+            "check `pixel` and `cadence`.",
         )
     k_limit = min(_K_LIMIT, np.floor(98 * np.pi / pixel) / 100)
     smoothing = np.pi / spacing / Measurement.FINEST
-    measurement = Measurement(observed_waves(sun), made, tuple(rings), k_limit, smoothing, cube.duration)
+    measurement = Measurement(observed_waves(sun), made, tuple(chosen), k_limit, smoothing, cube.duration)
     for name in made:
         if measurement.passed(name, MODEL_OMEGA).max() < 0.3:
             band = f"{BAND[0] / MILLIHERTZ:g} to {BAND[1] / MILLIHERTZ:g} mHz"
@@ -129,4 +129,4 @@ def _annulus(filter_name: str, text: str) -> Annulus:
     if not 2 <= inner <= outer <= 100:
         remedy = "Give a radius from 2 to 100 Mm such as 12, or a range such as 10-14."
         raise InputError("`annuli`", f"{text!r} is not an annulus", remedy)
-    return Annulus(text, filter_name, thin_rings(inner, outer), ())
+    return Annulus(text, filter_name, circle_radii(inner, outer), ())

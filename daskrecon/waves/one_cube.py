@@ -9,14 +9,19 @@ import numpy as np
 from dask.delayed import Delayed
 
 from daskrecon.errors import InputError
-from daskrecon.io.cubes import Cube
-from daskrecon.io.tiles import LEAST_COVERAGE
+from daskrecon.io.doppler_cubes import LEAST_COVERAGE, Cube
 from daskrecon.numerics.arrays import Array
-from daskrecon.numerics.waves.cube import Movie, Waves, padded_length, transformed
 from daskrecon.numerics.waves.measurement import Measurement
-from daskrecon.numerics.waves.noise_level import fine_power
-from daskrecon.numerics.waves.ridge_search import Sighting, find_ridges
-from daskrecon.numerics.waves.tile_spectrum import TileSpectrum, overlap_of
+from daskrecon.numerics.waves.noise import fine_power
+from daskrecon.numerics.waves.power_spectrum import (
+    Movie,
+    TileSpectrum,
+    Waves,
+    overlap_of,
+    padded_length,
+    transformed,
+)
+from daskrecon.numerics.waves.ridge_fit import RidgeMatch, find_ridges
 from daskrecon.numerics.waves.times import covered, mean_differences, travel_times
 
 PLANTED = 100.0  # m s⁻¹ along x and along y: slow enough to be linear
@@ -30,7 +35,7 @@ _RIDGE_SLOPE = 0.41  # of ln ω against ln k
 class Measured:
     times: Array  # (channel, y, x)
     fine_power: Array  # (channel,)
-    planted: Array  # (channel,): the change of the mean time for each m s⁻¹ of planted flow; NaN for out-in
+    planted: Array  # (channel,): s for each m s⁻¹ of planted flow; NaN for out-in
     spectrum: TileSpectrum
     duty_cycle: float
     drift: float  # m s⁻¹ along x, roughly
@@ -39,12 +44,12 @@ class Measured:
 @dataclass(frozen=True)
 class _Spectrum:
     waves: Waves
-    rings: TileSpectrum
+    binned: TileSpectrum
     power: Array  # (k, ω): the variance at each frequency, for each d²k / (2π)²
     coverage: Array
     planted: Array
     duty_cycle: float
-    sighting: Sighting
+    ridges: RidgeMatch
 
 
 def measuring(cube: Cube, measurement: Measurement, y: Array, x: Array) -> Delayed:
@@ -69,30 +74,30 @@ def _spectrum(cube: Cube, measurement: Measurement) -> _Spectrum:
     length = padded_length(measurement, cube.cadence)
     waves, k, box = movie.waves(length), measurement.k, movie.modes.grid
     to_variance = box.area**2 / (cube.tile.pixel_area * (movie.coverage**2).sum())
-    sums, counts = waves.ring_sums(k)
+    sums, counts = waves.bin_sums(k)
     step = 2 * np.pi / cube.duration * (movie.kept.size / length) ** 2  # The padding dilutes the power.
-    rings = TileSpectrum(
+    binned = TileSpectrum(
         k, waves.omega, sums * to_variance / step, counts, overlap_of(movie.coverage, cube.tile)
     )
-    sighting = find_ridges(measurement.waves, waves, rings)
-    _check_ridges(cube, sighting)
+    ridges = find_ridges(measurement.waves, waves, binned)
+    _check_ridges(cube, ridges)
 
-    power, moved = rings.sharpened(sums * to_variance, box), movie.waves(length, (PLANTED, PLANTED))
+    power, moved = binned.sharpened(sums * to_variance, box), movie.waves(length, (PLANTED, PLANTED))
     planted, k_of = np.full((len(measurement.annuli), 3), np.nan), np.maximum(waves.modes.k, 1e-9)
     for geometry, cosine in ((1, waves.modes.k_x / k_of), (2, waves.modes.k_y / k_of)):
-        change = (moved.ring_sums(k, cosine)[0] - waves.ring_sums(k, cosine)[0]) * to_variance / PLANTED
+        change = (moved.bin_sums(k, cosine)[0] - waves.bin_sums(k, cosine)[0]) * to_variance / PLANTED
         planted[:, geometry] = mean_differences(
-            measurement, waves.omega, power, rings.sharpened(change, box, 1)
+            measurement, waves.omega, power, binned.sharpened(change, box, 1)
         )
-    return _Spectrum(waves, rings, power, movie.coverage, planted.ravel(), float(movie.kept.mean()), sighting)
+    return _Spectrum(waves, binned, power, movie.coverage, planted.ravel(), float(movie.kept.mean()), ridges)
 
 
 def _check_filled(cube: Cube, movie: Movie) -> None:
     if movie.kept.mean() < LEAST_COVERAGE:
         raise InputError(
             cube.source,
-            f"{(~movie.kept).sum()} of its {movie.kept.size} frames are lost: blank, wild, repeated "
-            "or mostly NaN",
+            f"{(~movie.kept).sum()} of its {movie.kept.size} frames are lost: "
+            "blank, wild, repeated or mostly NaN",
             f"At most {1 - LEAST_COVERAGE:.0%} may be. Cut the cube to a better time, or leave it out.",
         )
     if movie.coverage.mean() < _FEWEST_PIXELS:
@@ -100,21 +105,20 @@ def _check_filled(cube: Cube, movie: Movie) -> None:
         raise InputError(cube.source, fault, "Cut the cube to the part that has data, or leave it out.")
 
 
-def _check_ridges(cube: Cube, sighting: Sighting) -> None:
+def _check_ridges(cube: Cube, ridges: RidgeMatch) -> None:
     said = f"pixels of {cube.tile.dx:.3g} Mm and a cadence of {cube.cadence:g} s"
-    if sighting.match < _LEAST_MATCH:
+    if ridges.match < _LEAST_MATCH:
         raise InputError(
             cube.source,
             f"its power spectrum shows no ridges of solar waves, with {said}",
             "Check that it holds Doppler velocities in the order of time, and check `pixel` and `cadence`.",
         )
-    if abs(np.log(sighting.stretch)) > _MOST_STRETCH:
+    if abs(np.log(ridges.stretch)) > _MOST_STRETCH:
         raise InputError(
             cube.source,
             f"its ridges lie far from the solar model's, with {said}",
-            f"They would fit with a `pixel` of about {cube.tile.dx / sighting.stretch:.3g} Mm, or a "
-            "`cadence` "
-            f"of about {cube.cadence * sighting.stretch**_RIDGE_SLOPE:.0f} s.",
+            f"They would fit with a `pixel` of about {cube.tile.dx / ridges.stretch:.3g} Mm, "
+            f"or a `cadence` of about {cube.cadence * ridges.stretch**_RIDGE_SLOPE:.0f} s.",
         )
 
 
@@ -136,7 +140,7 @@ def _joined(
         times,
         fine_power(times, pixel),
         spectrum.planted,
-        spectrum.rings,
+        spectrum.binned,
         spectrum.duty_cycle,
-        spectrum.sighting.drift,
+        spectrum.ridges.drift,
     )

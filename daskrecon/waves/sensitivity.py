@@ -1,8 +1,8 @@
-"""The kernels and the noise of travel times that say how they were measured."""
+"""The kernels and the noise of described travel times, and their calibration on the measured cubes."""
 
 import uuid
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,12 +10,19 @@ import dask
 import numpy as np
 
 from daskrecon.cluster.execution import stream
-from daskrecon.numerics.arrays import Array
+from daskrecon.errors import notify
+from daskrecon.numerics.arrays import Array, ratio
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.noise.full import FullNoise
 from daskrecon.numerics.waves import born_kernels, noise
+from daskrecon.numerics.waves.born_kernels import uniform_response
 from daskrecon.numerics.waves.measurement import Measurement
+from daskrecon.numerics.waves.noise import model_variances, noise_rms
+from daskrecon.numerics.waves.power_spectrum import TileSpectrum
+from daskrecon.numerics.waves.ridge_fit import fitted
 from daskrecon.schema.measurement import Description
+
+_DOUBTFUL = 0.15
 
 
 def as_tasks(calls: Iterable[Callable[[], Any]], name: str) -> list[Any]:
@@ -43,3 +50,41 @@ def noise_of(description: Description, pixel: tuple[float, float]) -> FullNoise:
         partial(noise.noise_of_set, measurement, one, grid) for one in noise.independent_sets(measurement)
     )
     return noise.joined(as_tasks(calls, "noise"), description.channels)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    measurement: Measurement  # with the fitted waves
+    response: Array  # (channel,): the integral of each kernel for the flow along its own direction
+    variances: Array
+
+    def sigma(self, fine_power: Array) -> Array:
+        return noise_rms(self.measurement, self.variances, fine_power)
+
+    def ratios(self, planted: Array) -> Array:
+        """NaN for out-in times, which do not feel a uniform flow."""
+        return ratio(planted, self.response, np.nan)
+
+    def described(self, ratios: Array) -> Description:
+        """The kernels are taken to be wrong by the RMS miss of the `ratios` (member, channel).
+
+        Each channel counts by its signal over its noise: the ratio of one that hardly feels the flow
+        says little.
+        """
+        tested = np.flatnonzero(np.isfinite(ratios).all(axis=0))
+        strength = (self.response**2 / self.variances[0])[tested]
+        misses = np.mean((ratios[:, tested] - 1) ** 2, axis=0) * strength / strength.mean()
+        if (share := min(float(np.sqrt(misses.mean())), 1.0)) > _DOUBTFUL:
+            worst = ", ".join(self.measurement.labels[c] for c in tested[np.argsort(-misses)[:3]])
+            notify(
+                f"The kernels miss a planted flow by {share:.0%}, most of all in {worst}. "
+                "See planted_ratio, and consider other `filters` or `annuli`."
+            )
+        return Description(self.measurement, round(share, 3))
+
+
+def calibrated(measurement: Measurement, spectrum: TileSpectrum, pixel: tuple[float, float]) -> Calibration:
+    """For maps of times on this `pixel` (dy, dx) in Mm."""
+    measurement = replace(measurement, waves=fitted(measurement.waves, spectrum))
+    response = uniform_response(measurement, *kernel_tables(measurement, np.zeros(1))).sum(axis=1)
+    return Calibration(measurement, response, model_variances(measurement, pixel))

@@ -159,7 +159,7 @@ def test_the_errors_of_a_quadratic_quantity_hold_where_there_is_only_noise():
 def test_batches_of_draws_change_nothing(monkeypatch):
     result, _ = noisy_experiments("noise", members=2, draws=5)
     whole = derive(result).compute()
-    monkeypatch.setattr("daskrecon.analysis.cubes._DRAW_BYTES", 5500)
+    monkeypatch.setattr("daskrecon.analysis.flow_cubes._DRAW_BYTES", 5500)
     xr.testing.assert_allclose(derive(result).compute(), whole, atol=1e-12)
 
 

@@ -10,7 +10,7 @@ import daskrecon
 from daskrecon import DataWarning, InputError
 from daskrecon.cluster.jobqueue import _whole_options
 from daskrecon.report.verdict import verdict
-from daskrecon.schema.layers import layer_variables
+from daskrecon.schema.axes import layer_variables
 from daskrecon.synthetic.cells import Cell, planted_flow
 from tests import cases
 

@@ -15,7 +15,7 @@ import zarr
 
 from daskrecon import InputError, convert
 from daskrecon.io.datasets import opened
-from daskrecon.io.paths import expand
+from daskrecon.io.files import expand
 from daskrecon.schema.joining import file_labels
 from daskrecon.schema.maps import standard_maps
 from tests.io.foreign import DEPTHS, OPTIONS, PIXEL, maps, velocity, write_fits, write_idl, write_matlab_hdf5

@@ -19,7 +19,7 @@ from daskrecon import InputError
 from daskrecon.campaign.members import find_members
 from daskrecon.cli.config import parse
 from daskrecon.cli.main import build_parser
-from daskrecon.conversion.formats.detect import read_contents
+from daskrecon.conversion.contents import read_contents
 from daskrecon.io.datasets import open_dataset
 from daskrecon.io.tables import read_density_table
 from daskrecon.schema.channel_labels import match_labels

@@ -6,7 +6,7 @@ import xarray as xr
 
 import daskrecon
 from daskrecon import InputError
-from daskrecon.analysis.cubes import read_cubes
+from daskrecon.analysis.flow_cubes import read_cubes
 from daskrecon.schema.kernels import standard_kernels
 from daskrecon.schema.maps import standard_flow, standard_maps
 

@@ -1,8 +1,18 @@
-"""From solar waves to travel times, and to the kernels and the noise of those times.
+"""Time-distance helioseismology: travel times from solar waves, with their Born kernels and their noise.
 
-A wave is ``exp(i (k·x - ω t))`` with ω > 0. Lengths are in Mm, times in s and ω in rad s⁻¹. The Sun is
-taken to be plane and the same in every horizontal direction, so all that depends on k is a table over |k|.
+A wave is ``exp(i (k·x - ω t))`` with ω > 0. Lengths are in Mm, times in s, k in rad Mm⁻¹ and ω in rad s⁻¹.
+The background is horizontally uniform and isotropic, so every spectrum is a table over |k|.
 
-The times are the linear ones of Gizon & Birch (2004, ApJ 614, 472), and so is their noise. The kernels
-follow Birch & Gizon (2007, AN 328, 228), in a sum over normal modes.
+    modes.py            eigenmodes of a solar model, and the model power spectrum P(k, ω)
+    power_spectrum.py   the Fourier transform and the power spectrum of a Doppler cube
+    ridge_fit.py        the fit of P to observed modes and to a cube
+    measurement.py      filters, annuli, time windows and the weight function
+    times.py            travel times
+    born_kernels.py     their sensitivity kernels for flows
+    noise.py            their noise covariance
+    scattering.py       synthetic waves in a known flow
+    hankel.py           the Hankel transform
+
+Travel times and noise follow Gizon & Birch (2004, ApJ 614, 472), and kernels Birch & Gizon (2007, AN 328,
+228). A *bin* is an interval of |k|. An *annulus* surrounds a point on the Sun, and is made of thin *circles*.
 """

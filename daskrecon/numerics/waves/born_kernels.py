@@ -1,16 +1,18 @@
-"""Born kernels of travel times for flows.
+"""Sensitivity kernels of travel times for flows, in the first Born approximation.
 
-A flow v scatters each mode into every other, by the projection of ``-i v·∇ξ`` on ρ ξ'. Summed over the
-ridges, that leaves two vector fields about the point at which a time is measured:
+A flow v couples the modes through the advection term ``-i v·∇ξ``. The sum over ridges n leaves two filtered
+vector fields about the point of measurement, with Uₙ the upward displacement at the observed height:
 
-    G = Σ seen · Re 1 / (ω - ωₙ + i γ / 2) · ξₙ   how a push anywhere is seen at the point
-    Q = Σ Pₙ / seen · ξₙ                          how the waves anywhere go with the signal at the point
+    G = Σ Uₙ Re[1 / (ω - ωₙ + i γ / 2)] ξₙ   the Green's function
+    Q = Σ (Pₙ / Uₙ) ξₙ                       the cross-covariance of the wave field with the observed signal
 
-Both are filtered. With R for their weighted mean over the rings, the kernel for the flow along j is
+With R for the weighted mean over an annulus, the kernel for the flow component j is
 
     Kⱼ = ρ Σ_ω (G · ∂ⱼ R Q - R G · ∂ⱼ Q).
 
-Every factor has a single angular harmonic, so the kernel is a product of Hankel transforms.
+Every factor has a single azimuthal order, so the kernel is a product of Hankel transforms.
+
+Reference: Birch & Gizon (2007, AN 328, 228), here as a sum over normal modes.
 """
 
 from collections.abc import Callable
@@ -26,24 +28,24 @@ from daskrecon.numerics.waves.hankel import Hankel
 from daskrecon.numerics.waves.measurement import (
     MODEL_OMEGA,
     Measurement,
+    annulus_factor,
     pieces,
     ramp,
-    ring_factor,
     time_weights,
 )
 from daskrecon.numerics.waves.modes import K_RANGE
 
-_MARGIN = 60.0  # Mm beyond the widest ring, by which a kernel has faded
+_MARGIN = 60.0  # Mm beyond the widest annulus, at which a kernel is negligible
 _BELOW = 2e-3  # share of any filter's wave energy that may lie below the kernels
 _TOLERANCE = 1e-3  # of a kernel, dropped in factoring it; the model itself is good to some percent
 _PER_METRE = 1e-6  # Flows are in m s⁻¹, and lengths in Mm.
-# A vector's parts: up, x + iy and x - iy. Each has an angular order, and a factor in the dot product.
+# A vector's parts z, x + iy and x - iy, by azimuthal order, with their factors in the dot product.
 _PARTS = {0: 1.0, 1: -0.5, -1: -0.5}
 _COMPONENTS = {0: (0, 0, 1), 1: (0.5, -0.5j, 0), -1: (0.5, 0.5j, 0)}  # x, y and z from each part
 
 
 def kernel_depths(measurement: Measurement) -> Array:
-    """Down to where the waves of every filter have died away."""
+    """The kernels' depths in Mm: down to 10 Mm at least, and past nearly all of each filter's wave energy."""
     waves, k = measurement.waves, measurement.k[::4]
     modes, lines = waves.modes, waves.lines(k, MODEL_OMEGA)[0]
     energy = (modes.shapes(np.clip(k, *K_RANGE))[:, :, :2] ** 2).sum(axis=2) * modes.density
@@ -56,13 +58,26 @@ def kernel_depths(measurement: Measurement) -> Array:
 
 
 def reach(measurement: Measurement) -> float:
+    """The radius in Mm at which the kernels are cut off."""
     return measurement.widest + _MARGIN
 
 
 def kernel_tables(measurement: Measurement, name: str, depth: Array, k: Array) -> Array:
-    """The kernels of one filter at the flow's wavenumbers `k`, as (annulus, harmonic, part, depth, k).
+    """The Hankel transforms of one filter's kernels.
 
-    An entry is the transform of order m + d of the kernel for ``exp(i m φ)`` and the part d of the flow.
+    Parameters
+    ----------
+    name
+        The filter.
+    depth
+        The `kernel_depths`, in Mm.
+    k
+        Wavenumbers of the flow, in rad Mm⁻¹.
+
+    Returns
+    -------
+    (annulus, harmonic m, part d, depth, k), in s per m s⁻¹ and Mm of depth: the transform of order m + d
+    of the kernel for the azimuthal weight ``exp(i m φ)`` and the flow's part d, which is v_z or v_x ± i v_y.
     """
     waves, wave_k, omega = measurement.waves, measurement.k, MODEL_OMEGA
     passed, inside = measurement.passed(name, omega), np.clip(wave_k, *K_RANGE)
@@ -76,7 +91,7 @@ def kernel_tables(measurement: Measurement, name: str, depth: Array, k: Array) -
 
     kernels = np.zeros((len(annuli), len(orders), len(_PARTS), depth.size, hankel.r.size))
     for band, some in pieces(passed, 6):
-        green, waves_there = (
+        green, covariance = (
             np.einsum(
                 "kwn,knpz->pwzk", table * passed[band, some, None], shapes[band, :, :n], optimize=True
             ).astype("f4", order="C")
@@ -85,12 +100,12 @@ def kernel_tables(measurement: Measurement, name: str, depth: Array, k: Array) -
                 (ratio(lines[band, some], seen[band] * scale), 4),
             )
         )
-        fields = np.concatenate([green, waves_there[2:], waves_there[:2] * wave_k[band].astype("f4")])
+        fields = np.concatenate([green, covariance[2:], covariance[:2] * wave_k[band].astype("f4")])
         plain = _transforms(hankel, fields, band)
         for a, m in np.ndindex(kernels.shape[:2]):
-            factor = ring_factor(annuli[a], weights[a][:, some] * scale, orders[m], wave_k[band])
-            ringed = _transforms(hankel, fields * factor.T[:, None].astype("f4"), band)
-            kernels[a, m] += _products(plain, ringed, orders[m])
+            factor = annulus_factor(annuli[a], weights[a][:, some] * scale, orders[m], wave_k[band])
+            averaged = _transforms(hankel, fields * factor.T[:, None].astype("f4"), band)
+            kernels[a, m] += _products(plain, averaged, orders[m])
 
     kernels *= _PER_METRE * waves.modes.density[: depth.size, None]
     kernels *= ramp(hankel.r, reach(measurement), reach(measurement) - _MARGIN / 2)
@@ -105,11 +120,11 @@ Transforms = Callable[[int, int], Array]
 
 
 def _transforms(hankel: Hankel, fields: Array, band: slice) -> Transforms:
-    """From the number of a field and an order to its transform (ω, depth, r), each made once."""
+    """A cached function of a field's number and an order, which gives its Hankel transform (ω, depth, r)."""
     return cache(lambda field, order: hankel.to_space(order, fields[field], band))
 
 
-def _products(plain: Transforms, ringed: Transforms, m: int) -> Array:
+def _products(plain: Transforms, averaged: Transforms, m: int) -> Array:
     """``G · ∂ R Q - R G · ∂ Q`` as (part, depth, r). The fields are U and H of G, of dQ/dz and of k Q."""
     found = []
     for d in _PARTS:
@@ -117,17 +132,22 @@ def _products(plain: Transforms, ringed: Transforms, m: int) -> Array:
         for s, factor in _PARTS.items():
             green, slope = abs(s), abs(s) + (4 if d else 2)
             total = total + factor * (
-                np.einsum("wzr,wzr->zr", plain(green, s), ringed(slope, m + d - s))
-                - np.einsum("wzr,wzr->zr", ringed(green, m + s), plain(slope, d - s))
+                np.einsum("wzr,wzr->zr", plain(green, s), averaged(slope, m + d - s))
+                - np.einsum("wzr,wzr->zr", averaged(green, m + s), plain(slope, d - s))
             )
         found.append(total * (-d or 1))
     return np.array(found)
 
 
 def on_wavevectors(measurement: Measurement, tables: Array, angle: Array) -> Array:
-    """A(k) as (geometry, flow component, any, mode), from an annulus's `tables` (harmonic, part, any, mode).
+    """The transfer matrix A(k) of one annulus, as (geometry, flow component, depth, mode).
 
-    Each mode has its own wavenumber in the tables, and the direction `angle`.
+    Parameters
+    ----------
+    tables
+        (harmonic, part, depth, mode): the `kernel_tables` at each mode's |k|, on depths or a basis in depth.
+    angle
+        (mode,): the direction of each wavevector from x, in rad.
     """
     transfer = np.zeros((3, 3, *tables.shape[2:]), complex)
     for (m, factors), parts in zip(measurement.harmonics.items(), tables, strict=True):
@@ -138,7 +158,7 @@ def on_wavevectors(measurement: Measurement, tables: Array, angle: Array) -> Arr
 
 
 def factored(measurement: Measurement, tables: Array, depth: Array) -> Forward:
-    """The forward model of all channels, from the `kernel_tables` of all annuli on `flow_k`."""
+    """The forward model of all channels in a truncated depth basis, from `kernel_tables` on `flow_k`."""
     k, scaled = measurement.flow_k, tables * np.sqrt(np.gradient(depth))[:, None]
     alike = scaled / np.sqrt((scaled**2).sum(axis=(1, 2, 3, 4), keepdims=True))
     basis = DepthBasis(depth, leading(np.moveaxis(alike, 3, 0).reshape(depth.size, -1), _TOLERANCE)[1])
@@ -160,6 +180,6 @@ def factored(measurement: Measurement, tables: Array, depth: Array) -> Forward:
 
 
 def uniform_response(measurement: Measurement, tables: Array, depth: Array) -> Array:
-    """(channel, 2): the time in s for a flow of 1 m s⁻¹ along x and y, from `tables` that begin at k = 0."""
+    """(channel, 2): the travel time in s for 1 m s⁻¹ along x and along y. `tables` must begin at k = 0."""
     summed = (tables[..., 0] @ np.gradient(depth))[..., None, None]
     return np.concatenate([on_wavevectors(measurement, one, np.zeros(1))[:, :2, 0, 0].real for one in summed])

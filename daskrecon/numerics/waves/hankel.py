@@ -1,7 +1,7 @@
-"""Hankel transforms, which are the plane's Fourier transform for a field with one angular harmonic.
+"""The Hankel transform: the 2D Fourier transform of a field with one azimuthal order n.
 
 The spectrum ``(-i)ⁿ exp(i n θ) f(|k|)`` belongs to the field ``exp(i n φ) hₙ[f](r)``, with
-``hₙ[f](r) = ∫ f(k) Jₙ(k r) k dk / 2π``. θ and φ are the directions of k and of the position.
+``hₙ[f](r) = ∫ f(k) Jₙ(k r) k dk / 2π``. θ and φ are the azimuths of k and of the position.
 """
 
 from dataclasses import dataclass, field
@@ -15,12 +15,12 @@ STEP = 0.005  # rad Mm⁻¹; it resolves the narrowest ridges
 
 
 def wavenumbers(k_max: float) -> Array:
-    """The |k| on which every spectrum here is held."""
+    """The uniform grid of |k| in rad Mm⁻¹ on which spectra are tabulated, from 0 to just past `k_max`."""
     return STEP * np.arange(int(k_max / STEP) + 2)
 
 
 def bessel(order: int, x: Array) -> Array:
-    """Jₙ(x), by the quick routines for the orders 0 and 1 and their recurrence where that is stable."""
+    """The Bessel function Jₙ(x), by upward recurrence from J₀ and J₁ where that is stable."""
     n, x = abs(order), np.asarray(x, float)
     previous, values = -special.j1(x), special.j0(x)
     for m in range(n):
@@ -32,7 +32,7 @@ def bessel(order: int, x: Array) -> Array:
 
 @dataclass
 class Hankel:
-    """Transforms between wavenumbers `k` and Gauss-Legendre radii `r`, which stand for rings of `area`."""
+    """Transforms between `k` in rad Mm⁻¹ and Gauss-Legendre radii `r` in Mm, with weights `area` in Mm²."""
 
     k: Array
     r: Array
@@ -41,7 +41,7 @@ class Hankel:
 
     @classmethod
     def out_to(cls, reach: float, k: Array, finest: float) -> "Hankel":
-        """With enough radii within `reach` to integrate waves up to the wavenumber `finest`."""
+        """A quadrature out to `reach` in Mm that resolves wavenumbers up to `finest` in rad Mm⁻¹."""
         nodes, weights = special.roots_legendre(int(0.3 * finest * reach) + 16)
         r = reach * (nodes + 1) / 2
         return cls(k, r, np.pi * r * weights * reach)

@@ -1,4 +1,4 @@
-"""How travel times are measured: filters, annuli, time windows, and the weights that follow from them."""
+"""The definition of a travel time: filters, annuli, time windows, and the weight function."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
@@ -8,26 +8,28 @@ from scipy import ndimage
 
 from daskrecon.numerics.arrays import FWHM_PER_SIGMA, Array
 from daskrecon.numerics.waves.hankel import STEP, bessel, wavenumbers
-from daskrecon.numerics.waves.modes import K_RANGE, MILLIHERTZ, SolarModel, eigenmodes
-from daskrecon.numerics.waves.spectrum import WaveModel
+from daskrecon.numerics.waves.modes import K_RANGE, MILLIHERTZ, SolarModel, WaveModel, eigenmodes
 
 GEOMETRIES = ("oi", "we", "ns")
 BAND = (1.5 * MILLIHERTZ, 5.5 * MILLIHERTZ)  # Our filters pass nothing outside it.
 MODEL_OMEGA = MILLIHERTZ * np.arange(1.2, 6.5, 0.03)  # on which kernels and noise are summed
 LAGS = np.arange(0, 12000, 20.0)  # s
 _FASTEST_ON_RIDGE = 0.05  # Mm s⁻¹; faster waves turn below 20 Mm, and land far beyond the annuli
-_RING_STEP = 1.5  # Mm between the thin rings of a wide annulus
-_NOTHING = 2e-3  # of a filter's amplitude
+_CIRCLE_STEP = 1.5  # Mm between the circles of a wide annulus
+_NOTHING = 2e-3  # A filter's amplitude below this is set to 0.
 
 
 class Filter(Protocol):
     def __call__(self, k: Array, omega: Array, sun: SolarModel) -> Array:
-        """The factor on the waves' amplitude, as (k, ω)."""
+        """The filter F(k, ω) on the waves' amplitude, for `k` in rad Mm⁻¹ and `omega` in rad s⁻¹."""
 
 
 @dataclass(frozen=True)
 class RidgeFilter:
-    """Flat about a ridge of the solar model, and down to a half at `half_width` from it."""
+    """A flat-topped filter about one ridge of the solar model: ``F = 0.5^(((ω - ωₙ) / half_width)⁴)``.
+
+    `ridge` is the radial order n, 0 for the f mode. Phase speeds over 50 km s⁻¹ are removed.
+    """
 
     ridge: int
     half_width: float = 0.25  # mHz
@@ -40,7 +42,7 @@ class RidgeFilter:
 
 @dataclass(frozen=True)
 class PhaseSpeedFilter:
-    """A Gaussian in ω / k about `speed`, of standard deviation `width`, without the f mode."""
+    """A Gaussian in phase speed, ``F = exp(-(ω / k - speed)² / 2 width²)``, without the f mode."""
 
     speed: float  # km s⁻¹
     width: float
@@ -71,7 +73,7 @@ class HmiFilter:
 
 
 def ramp(values: Array, zero: float, one: float) -> Array:
-    """A smooth step, from 0 where `values` are `zero` to 1 where they are `one`."""
+    """A raised-cosine taper, from 0 where `values` are `zero` to 1 where they are `one`."""
     return np.sin(np.pi / 2 * np.clip((values - zero) / (one - zero), 0, 1)) ** 2
 
 
@@ -81,7 +83,7 @@ def _in_band(omega: Array) -> Array:
 
 @dataclass(frozen=True)
 class Annulus:
-    """Thin rings about a point, each with a window in time. One travel time is fitted to them all."""
+    """Concentric circles about a point, each with a window in time lag. They share one travel time."""
 
     name: str  # in the channels' labels
     filter: str
@@ -94,11 +96,11 @@ class Annulus:
 
 @dataclass(frozen=True)
 class Measurement:
-    """All that kernels and noise depend on. There is a channel for each annulus and each geometry.
+    """The filters and annuli of a set of travel times, with the wave model of their kernels and noise.
 
-    A channel is the mean over its rings of a weight times (time outward - time inward). The weight is 1
-    for ``oi``, 2 cos φ for ``we`` and 2 sin φ for ``ns``, where φ = 0 is west, along x. With `quadrants`,
-    the last two are 2 in one quadrant and -2 in the opposite one.
+    There is a channel for each annulus and geometry: the mean over the annulus of a weight times
+    (τ outward - τ inward). The weight is 1 for ``oi``, 2 cos φ for ``we`` and 2 sin φ for ``ns``, where
+    φ = 0 is west, along x. With `quadrants`, the last two are 2 in one quadrant and -2 in the opposite one.
     """
 
     FINEST: ClassVar[float] = 1.62
@@ -129,40 +131,41 @@ class Measurement:
 
     @property
     def finest(self) -> float:
-        """The wavenumber beyond which the smoothing leaves a thousandth of the maps."""
+        """The wavenumber in rad Mm⁻¹ at which the smoothing has fallen to a thousandth."""
         return self.FINEST * self.smoothing
 
     @property
     def flow_k(self) -> Array:
-        """The wavenumbers of the flow on which kernels and noise are held."""
+        """The flow's wavenumbers in rad Mm⁻¹, on which kernels and noise are tabulated."""
         return wavenumbers(self.finest)[::2]
 
     @property
     def harmonics(self) -> dict[int, Array]:
-        """For each order m, a factor c for each geometry. The weights are ``Re Σ c exp(i m φ)``."""
+        """The Fourier coefficients c (geometry,) by order m of the weights ``Re Σ c exp(i m φ)``."""
         odd = (
             {m: 8 * np.sin(m * np.pi / 4) / (m * np.pi) for m in (1, 3, 5, 7)} if self.quadrants else {1: 2.0}
         )
         return {0: np.array([1, 0, 0j])} | {m: c * np.array([0, 1, (-1j) ** m]) for m, c in odd.items()}
 
     def smoothed(self, k: Array) -> Array:
+        """The transfer function of the smoothing, at `k` in rad Mm⁻¹."""
         return np.exp(-((k / self.smoothing) ** 4))
 
     def passed(self, name: str, omega: Array) -> Array:
-        """The filter of this `name`, as (k, ω)."""
+        """The filter of this `name` as F(k, ω), tapered to 0 at `k_limit`."""
         values = self.filters[name](self.k, omega, self.waves.sun)
         values = values * ramp(self.k, self.k_limit, 0.85 * self.k_limit)[:, None]
         return np.where(values > _NOTHING, values, 0)
 
 
-def thin_rings(inner: float, outer: float) -> tuple[float, ...]:
-    """The radii that stand for a wide annulus."""
-    count = max(round((outer - inner) / _RING_STEP), 1)
+def circle_radii(inner: float, outer: float) -> tuple[float, ...]:
+    """The radii in Mm of the circles that sample an annulus from `inner` to `outer`."""
+    count = max(round((outer - inner) / _CIRCLE_STEP), 1)
     return tuple(np.round(inner + (outer - inner) * (np.arange(count) + 0.5) / count, 3).tolist())
 
 
 def pieces(passed: Array, size: int) -> list[tuple[slice, slice]]:
-    """Bands of k, each with `size` frequencies, which hold all that a filter (k, ω) has `passed`."""
+    """Slices of k and of at most `size` frequencies that cover the support of a filter `passed` (k, ω)."""
     found = []
     for start in range(0, passed.shape[1], size):
         rows, columns = np.nonzero(passed[:, start : start + size])
@@ -174,15 +177,22 @@ def pieces(passed: Array, size: int) -> list[tuple[slice, slice]]:
 
 
 def cross_spectra(k: Array, power: Array, radii: Array | tuple[float, ...], order: int = 0) -> Array:
-    """(radius, ω): the cross-covariance of points that far apart, from filtered `power` (k, ω)."""
+    """The cross-spectrum ``C(Δ, ω) = ∫ P(k, ω) Jₙ(k Δ) k dk / 2π`` of two points, as (radius, ω).
+
+    `power` is the filtered P (k, ω), `radii` are the distances Δ in Mm, and `order` is n.
+    """
     return (bessel(order, np.outer(radii, k)) * k * STEP / (2 * np.pi)) @ power
 
 
 def time_weights(annulus: Annulus, k: Array, omega: Array, power: Array) -> Array:
-    """w (radius, ω), with which a time is ``Σ w Im C``, for the cross-spectra C of centre and rings.
+    """The weight function w (radius, ω) of an annulus, with which a travel time in s is ``Σ w Im C``.
 
-    With the window f and the reference C₀ of the filtered `power` (k, ω), the time outward less the time
-    inward is ``-Σ f Ċ₀(t) (C(t) - C(-t)) / Σ f Ċ₀²``, summed over lags and rings.
+    C is the cross-spectrum of the centre with each circle. For the window f, and the reference
+    cross-covariance C₀ of the filtered `power` (k, ω), this is the linear travel-time difference
+
+        τ outward - τ inward = -Σ f Ċ₀(t) (C(t) - C(-t)) / Σ f Ċ₀²,
+
+    summed over lags and circles (Gizon & Birch 2004).
     """
     start, stop = np.transpose(annulus.windows)[..., None]
     window = np.clip(np.minimum(LAGS - start, stop - LAGS) / LAGS[1] + 0.5, 0, 1)
@@ -191,13 +201,13 @@ def time_weights(annulus: Annulus, k: Array, omega: Array, power: Array) -> Arra
     return -4 * (window * slope) @ sines.T / (window * slope**2).sum()
 
 
-def ring_factor(annulus: Annulus, weights: Array, order: int, k: Array) -> Array:
-    """``Σ w(ω) Jₘ(k Δ)`` over the rings, as (k, ω): what their harmonic of this `order` does to a wave."""
+def annulus_factor(annulus: Annulus, weights: Array, order: int, k: Array) -> Array:
+    """The Fourier multiplier ``Σ w(Δ, ω) Jₘ(k Δ)`` of the weighted mean over an annulus, as (k, ω)."""
     return bessel(order, np.outer(k, annulus.radii)) @ weights
 
 
 def with_windows(measurement: Measurement) -> Measurement:
-    """Give each ring without a window the lags at which the model's wave packet has a fifth of its peak."""
+    """Give each circle that has no window the lags at which the envelope of C₀ is over 0.2 of its peak."""
     k, omega = measurement.k, MODEL_OMEGA
     power, turns = measurement.waves.power(k, omega), np.exp(-1j * np.outer(omega, LAGS))
     filtered = {name: measurement.passed(name, omega) ** 2 * power for name in measurement.filters}

@@ -1,4 +1,4 @@
-"""The f and p modes of a solar model, in the Cowling approximation."""
+"""The f and p modes of a solar model in the Cowling approximation, and their model power spectrum."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -8,15 +8,16 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.sparse.linalg import eigsh
 
-from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.arrays import Array, resampling
 
 MILLIHERTZ = 2e-3 * np.pi  # in rad s⁻¹
 RIDGES = 10  # f and p1 to p9
 K_RANGE = (0.04, 2.4)  # rad Mm⁻¹
 _CELLS = 400
 _LINE_HEIGHT = 0.1  # Mm, at which HMI sees the velocity (Fleck, Couvidat & Straus 2011, Sol. Phys. 271, 27)
-# Kernels are given on the first of these, which are about even in the time that sound takes.
+# Kernels are given on the first of these, in Mm, which are about even in acoustic depth.
 _DEPTHS = -0.45 + 0.008 * np.arange(94) ** 2
+_LAST_LINES = (6.0, 6.6)  # mHz; far above the acoustic cut-off, the modes depend on the upper boundary
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class SolarModel:
         return np.exp(PchipInterpolator(self.depth, logarithms, axis=1)(inside))
 
     def skip_distance(self, speed: float) -> float:
-        """How far a ray of this horizontal phase `speed` (Mm s⁻¹) goes in one bounce, in Mm."""
+        """The single-skip distance in Mm of a ray with this horizontal phase `speed` in Mm s⁻¹."""
         turning = np.interp(speed, np.maximum.accumulate(self.sound_speed), self.depth)
         root = (np.arange(200) + 0.5) / 200  # of the height above the turning point, to lift its singularity
         sound = np.interp(turning * (1 - root**2), self.depth, self.sound_speed)
@@ -56,6 +57,7 @@ class Eigenmodes:
 
 @lru_cache(maxsize=2)
 def eigenmodes(model: SolarModel) -> Eigenmodes:
+    """The lowest `RIDGES` modes of `model`, interpolated over `K_RANGE`."""
     depth = _DEPTHS[model.depth[-1] >= _DEPTHS]
     k = np.geomspace(*K_RANGE, 48)
     omega, seen, shapes = [], [], []
@@ -108,3 +110,51 @@ def solve(model: SolarModel, k: float, count: int = RIDGES) -> tuple[Array, Cubi
         CubicSpline(nodes, u),
         CubicSpline(cells, vectors[_CELLS:] * shrink[:, None]),
     )
+
+
+@dataclass(frozen=True)
+class WaveModel:
+    """The model power spectrum of Doppler images: a Lorentzian for each ridge, on a convective background.
+
+    ``P(k, ω) = Σ power · (γ / 2π) / ((ω - ωₙ)² + γ² / 4) + background``, in m² s⁻² Mm² s. Its parameters are
+    tabulated on `k` in rad Mm⁻¹. The powers include the instrument's modulation transfer function.
+    """
+
+    sun: SolarModel
+    k: Array
+    shift: Array  # (k, ridge): ln of the frequency over the solar model's
+    log_width: Array  # (k, ridge): ln of the full width γ in rad s⁻¹
+    log_power: Array  # (k, ridge)
+    background_omega: Array
+    log_background: Array  # (k, background_omega)
+
+    @property
+    def modes(self) -> Eigenmodes:
+        return eigenmodes(self.sun)
+
+    def ridges(self, k: Array) -> tuple[Array, Array, Array]:
+        """The frequency ωₙ and full width γ in rad s⁻¹, and the power in m² s⁻² Mm², each as (k, ridge)."""
+        spread = along_k(self.k, k)
+        theory = self.modes.omega(np.clip(k, *K_RANGE))
+        power = np.exp(spread @ self.log_power) * np.interp(theory / MILLIHERTZ, _LAST_LINES, [1, 0])
+        return theory * np.exp(spread @ self.shift), np.exp(spread @ self.log_width), power
+
+    def lines(self, k: Array, omega: Array) -> tuple[Array, Array]:
+        """Each ridge's power, and its response ``Re 1 / (ω - ωₙ + i γ / 2)``, as (k, ω, ridge)."""
+        centre, width, power = (table[:, None] for table in self.ridges(k))
+        detuning = omega[:, None] - centre
+        lorentzian = 1 / (detuning**2 + width**2 / 4)
+        return power * width / (2 * np.pi) * lorentzian, detuning * lorentzian
+
+    def background(self, k: Array, omega: Array) -> Array:
+        """The convective background (k, ω), in the unit of P."""
+        return np.exp(along_k(self.k, k) @ self.log_background @ resampling(self.background_omega, omega).T)
+
+    def power(self, k: Array, omega: Array) -> Array:
+        """P (k, ω), in m² s⁻² Mm² s."""
+        return self.lines(k, omega)[0].sum(axis=2) + self.background(k, omega)
+
+
+def along_k(nodes: Array, k: Array) -> Array:
+    """The matrix that interpolates tables from their `nodes`. Ridges are nearly straight in √k."""
+    return resampling(np.sqrt(nodes), np.sqrt(k))

@@ -1,34 +1,43 @@
-"""The covariance of travel times that the random excitation of the waves leaves.
+"""The covariance of the realisation noise of travel times, and its level in measured maps.
 
-The filtered waves are Gaussian, so the fourth moments of their signal are products of second moments.
-With ``S = F_a F_b P``, and R for the weighted mean over a channel's rings, two channels have the covariance
+The filtered wave field is Gaussian, so its fourth moments are products of second moments. With the
+cross-spectrum ``S = F_a F_b P``, and R for the weighted mean over a channel's annulus, the channels a and b
+have at the lag s the covariance
 
-    ½ Σ_ω (S(s) · R̃_a R_b S(s) - R_b S(s) · R̃_a S(s))
+    ½ Σ_ω (S(s) · R̃_a R_b S(s) - R_b S(s) · R̃_a S(s)).
 
-at the lag s. R̃ is R turned by half a circle.
+R̃ is R rotated by 180°. Reference: Gizon & Birch (2004, ApJ 614, 472).
 """
 
 from itertools import combinations_with_replacement, product
 
 import numpy as np
+from scipy import ndimage
 from scipy.sparse.csgraph import connected_components
 
-from daskrecon.numerics.arrays import Array, real_times, resampling
+from daskrecon.numerics.arrays import Array, ratio, real_times, resampling, squared
 from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.noise.full import FullNoise, Table, unit_table
 from daskrecon.numerics.waves.hankel import Hankel
-from daskrecon.numerics.waves.measurement import MODEL_OMEGA, Measurement, pieces, ring_factor, time_weights
+from daskrecon.numerics.waves.measurement import (
+    MODEL_OMEGA,
+    Measurement,
+    annulus_factor,
+    pieces,
+    time_weights,
+)
 
-# A Gaussian of this width in Mm ends the lags. It is positive definite, and so keeps the covariance so.
+# The width in Mm of a Gaussian taper on the lags, which keeps the covariance positive definite.
 _LONGEST_LAG = 130.0
 _INDEPENDENT = 0.01  # correlation between the noise of two filters that is left out
-# Added to each channel as noise of its own, as a share of its power at each wavevector. The channels
-# share most of their noise, and the model is not good enough to vouch for what is left when it cancels.
+# Diagonal loading, as a share of each channel's power at each wavevector. The channels' noise is strongly
+# correlated, and the model is too rough to give the smallest eigenvalues of N.
 _UNSHARED = 0.02
+_SCALE = 2.0  # Mm; the Laplacian of a Gaussian this wide picks wavenumbers near 0.5 rad Mm⁻¹
 
 
 def independent_sets(measurement: Measurement) -> list[Array]:
-    """The numbers of the annuli, in sets whose filters do not overlap those of another set."""
+    """The numbers of the annuli, in sets whose noise is uncorrelated because their filters do not overlap."""
     k, names = measurement.k, list(measurement.filters)
     power = measurement.waves.power(k, MODEL_OMEGA) * np.sqrt(k)[:, None]
     filtered = np.array([(measurement.passed(name, MODEL_OMEGA) ** 2 * power).ravel() for name in names])
@@ -39,7 +48,7 @@ def independent_sets(measurement: Measurement) -> list[Array]:
 
 
 def _signed(measurement: Measurement) -> dict[int, Array]:
-    """The factors of the weights ``Σ c exp(i m φ)`` over positive and negative orders."""
+    """The Fourier coefficients of the azimuthal weights ``Σ c exp(i m φ)``, for orders of both signs."""
     signed: dict[int, Array] = {}
     for m, factors in measurement.harmonics.items():
         signed[m] = factors / 2
@@ -61,7 +70,7 @@ def noise_tables(measurement: Measurement, pairs: list[tuple[int, int]]) -> Arra
     factors = {}
     for a in used:
         weights = time_weights(annuli[a], k, omega, passed[annuli[a].filter] ** 2 * power)
-        factors[a] = np.array([ring_factor(annuli[a], weights, n, k).T for n in second], "f4")
+        factors[a] = np.array([annulus_factor(annuli[a], weights, n, k).T for n in second], "f4")
     hankel = Hankel.out_to(3 * _LONGEST_LAG, k, 2 * measurement.k_limit + measurement.finest)
 
     lags = np.zeros((len(pairs), len(first), len(second), hankel.r.size))
@@ -73,13 +82,13 @@ def noise_tables(measurement: Measurement, pairs: list[tuple[int, int]]) -> Arra
             plain = hankel.to_space(0, shared, band)
             others = [hankel.to_space(n, shared * theirs[j], band) for j, n in enumerate(second)]
             for i, m in enumerate(first):
-                ringed = shared * ours[second.index(m)]
-                own = hankel.to_space(m, ringed, band)
+                averaged = shared * ours[second.index(m)]
+                own = hankel.to_space(m, averaged, band)
                 for j, n in enumerate(second):
-                    both = hankel.to_space(m + n, ringed * theirs[j], band)
+                    both = hankel.to_space(m + n, averaged * theirs[j], band)
                     covariance[i, j] += (-1) ** n / 2 * (plain * both - others[j] * own).sum(axis=0)
 
-    # The data have a frequency for each 2π / duration, and the sum has one for each step of its own.
+    # The data's frequency resolution is 2π / duration, which is not the step of this sum.
     lags *= (
         np.exp(-0.5 * (hankel.r / _LONGEST_LAG) ** 2) * 2 * np.pi / measurement.duration / np.diff(omega)[0]
     )
@@ -91,7 +100,7 @@ def noise_tables(measurement: Measurement, pairs: list[tuple[int, int]]) -> Arra
 
 
 def on_wavevectors(measurement: Measurement, tables: Array, modes: Modes) -> Array:
-    """N as (pair, mode, geometry, geometry), from `noise_tables`."""
+    """The noise matrix N(k) in s² Mm² as (pair, mode, geometry, geometry), from `noise_tables`."""
     q, angle = measurement.flow_k, np.arctan2(modes.k_y, modes.k_x)
     spread = resampling(q, modes.k, degree=1).T * (modes.k <= q[-1])
     orders, factors = zip(
@@ -110,13 +119,13 @@ def on_wavevectors(measurement: Measurement, tables: Array, modes: Modes) -> Arr
 
 
 def noise_grid(measurement: Measurement, pixel: tuple[float, float]) -> Grid:
-    """Lags that are long enough for N to be interpolated between their wavevectors."""
+    """A grid of lags on this `pixel` (dy, dx) in Mm, wide enough for N(k) to be interpolated."""
     ny, nx = (2 * int(max(120, 3 * measurement.widest) / step) + 1 for step in pixel)
     return Grid(ny, nx, *pixel)
 
 
 def noise_of_set(measurement: Measurement, annuli: Array, grid: Grid) -> tuple[Table, Array]:
-    """The covariance of the channels of one of the `independent_sets`, and their RMS."""
+    """The covariance of the channels of one of the `independent_sets`, and their RMS noise in s."""
     pairs = list(combinations_with_replacement(range(annuli.size), 2))
     tables = noise_tables(measurement, [(annuli[a], annuli[b]) for a, b in pairs])
     waves_y, waves_x = grid.plane(measurement.finest)
@@ -126,8 +135,7 @@ def noise_of_set(measurement: Measurement, annuli: Array, grid: Grid) -> tuple[T
         matrices[:, b, :, a], matrices[:, a, :, b] = block.conj().swapaxes(1, 2), block
     matrices = matrices.reshape(waves_y.size, waves_x.size, 3 * annuli.size, -1)
     diagonal = np.einsum("yxcc->yxc", matrices)
-    # The weights' mean squares are 1, 2 and 2. What the harmonics leave of them is noise of each
-    # channel's own.
+    # The weights' mean squares are 1, 2 and 2. What the truncated harmonics miss goes on the diagonal.
     held = sum(np.abs(factors) ** 2 for factors in _signed(measurement).values()) / np.array([1, 2, 2])
     diagonal[...] = np.tile(1 / held + _UNSHARED, annuli.size) * np.abs(diagonal) + 1e-6 * np.abs(
         diagonal
@@ -148,3 +156,51 @@ def joined(sets: list[tuple[Table, Array]], channels: Array) -> FullNoise:
         )
         tables.append(Table(places, table.grid, matrices, table.white[own]))
     return FullNoise(sigma=sigma, tables=tuple(tables))
+
+
+def _fine(maps: Array, pixel: tuple[float, float]) -> Array:
+    """The Laplacian of a Gaussian of `maps` (..., y, x). It is NaN near their edges and gaps."""
+    for axis, step in zip((-2, -1), pixel, strict=True):
+        maps = ndimage.gaussian_filter1d(
+            maps, _SCALE / step, axis, mode="constant", cval=np.nan, truncate=2.5
+        )
+    middle = maps[..., 1:-1, 1:-1]
+    return (maps[..., 2:, 1:-1] + maps[..., :-2, 1:-1] - 2 * middle) / pixel[0] ** 2 + (
+        maps[..., 1:-1, 2:] + maps[..., 1:-1, :-2] - 2 * middle
+    ) / pixel[1] ** 2
+
+
+def fine_power(times: Array, pixel: tuple[float, float]) -> Array:
+    """The small-scale power of each channel, which is nearly all noise; NaN if no pixel is usable.
+
+    It is the mean square, in s² Mm⁻⁴, of the Laplacian of a Gaussian of `times` (channel, y, x) in s.
+    `pixel` is (dy, dx) in Mm.
+    """
+    squares = _fine(times, pixel) ** 2
+    return ratio(np.nansum(squares, axis=(1, 2)), np.isfinite(squares).sum(axis=(1, 2)), np.nan)
+
+
+def model_variances(measurement: Measurement, pixel: tuple[float, float]) -> Array:
+    """(2, channel): the variance in s² of the model's noise, and its `fine_power`."""
+    grid = noise_grid(measurement, pixel)
+    modes, spike = grid.modes(measurement.finest), np.zeros((grid.ny + 2, grid.nx + 2))
+    spike[grid.ny // 2, grid.nx // 2] = grid.ny * grid.nx
+    response = squared(grid.transform(np.nan_to_num(_fine(spike, pixel)))[modes.index])
+    weights = np.array([np.ones(len(modes)), response]) * modes.multiplicity / grid.area
+    tables = noise_tables(measurement, [(a, a) for a in range(len(measurement.annuli))])
+    return np.einsum("wk,pkaa->wpa", weights, on_wavevectors(measurement, tables, modes)).real.reshape(2, -1)
+
+
+def noise_rms(measurement: Measurement, variances: Array, measured: Array) -> Array:
+    """The RMS noise in s of each channel: the model's, scaled for each filter to the `measured` `fine_power`.
+
+    The scale is the median over a filter's channels, which is robust to the few that see small-scale flows.
+    """
+    filters, levels = (
+        np.repeat([annulus.filter for annulus in measurement.annuli], 3),
+        measured / variances[1],
+    )
+    for name in measurement.filters:
+        known = levels[(filters == name) & np.isfinite(levels)]
+        levels[filters == name] = np.median(known) if known.size else np.nan
+    return np.sqrt(variances[0] * levels)

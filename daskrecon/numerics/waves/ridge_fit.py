@@ -1,4 +1,4 @@
-"""Fit the wave model: to a table of observed modes, and from there to the spectrum of a cube.
+"""Find the ridges in a cube, and fit the wave model to a table of observed modes or to a cube's spectrum.
 
 The frequency shift, and the logarithms of width and power, are each a smooth function of k, plus one of
 frequency, plus a constant for each ridge. Ridges that are too weak to be seen then follow the others.
@@ -11,20 +11,32 @@ import scipy.linalg
 from scipy import ndimage, optimize
 
 from daskrecon.numerics.arrays import Array, resampling
-from daskrecon.numerics.waves.modes import K_RANGE, MILLIHERTZ, RIDGES, SolarModel, eigenmodes
-from daskrecon.numerics.waves.spectrum import WaveModel, along_k
-from daskrecon.numerics.waves.tile_spectrum import BIN, TileSpectrum, bin_centres
+from daskrecon.numerics.waves.modes import (
+    K_RANGE,
+    MILLIHERTZ,
+    RIDGES,
+    SolarModel,
+    WaveModel,
+    along_k,
+    eigenmodes,
+)
+from daskrecon.numerics.waves.power_spectrum import BIN, TileSpectrum, Waves, bin_centres
 
 _NODES = np.linspace(K_RANGE[0] ** 0.5, K_RANGE[1] ** 0.5, 28) ** 2
 _K_KNOTS = np.linspace(0, K_RANGE[1], 13)
 _OMEGA_KNOTS = MILLIHERTZ * np.arange(1.0, 6.6, 0.5)
-# How far the shift, the width, the power and the background may bend from one knot to the next.
+# The prior RMS of the second differences of the shift, the width, the power and the background.
 _BENDS = np.array([0.002, 0.1, 0.3, 0.3])
-_MISFIT = 0.15  # of the power in a bin, that is expected of symmetric lines
+_MISFIT = 0.15  # the relative error of the power in a bin, since real lines are not symmetric
+_STRETCHES = np.geomspace(1 / 3, 3, 111)
+_DRIFTS = np.arange(-3000, 3001, 100.0)  # m s⁻¹
+_SECTOR = np.radians(20)  # to either side of a direction
 
 
 @dataclass(frozen=True)
 class ObservedModes:
+    """Fitted lines of the Sun, one entry for each mode, with `k` in rad Mm⁻¹ and `omega` in rad s⁻¹."""
+
     k: Array
     ridge: Array
     omega: Array
@@ -33,7 +45,7 @@ class ObservedModes:
 
 
 def _design(k: Array, omega: Array, ridge: Array) -> Array:
-    """(..., coefficient): the functions of k, of ω, and of the ridge."""
+    """The design matrix (..., coefficient): splines in k and in ω, and an indicator of the ridge."""
     k, omega, ridge = np.broadcast_arrays(k, omega, ridge)
     parts = (
         resampling(_K_KNOTS, k.ravel()),
@@ -44,7 +56,7 @@ def _design(k: Array, omega: Array, ridge: Array) -> Array:
 
 
 def _roughness() -> Array:
-    """Rows that are 0 for straight functions and equal ridges. Their last, weak ones settle what is left."""
+    """The penalty: second differences along k and ω, the ridges' constants, and a weak Tikhonov term."""
     bends = (np.diff(np.eye(knots.size), 2, axis=0) for knots in (_K_KNOTS, _OMEGA_KNOTS))
     rows = scipy.linalg.block_diag(*bends, np.eye(RIDGES))
     return np.vstack([rows, 0.01 * np.eye(rows.shape[1])])
@@ -55,9 +67,9 @@ def _on_ridges(sun: SolarModel) -> Array:
 
 
 def from_observed(sun: SolarModel, observed: ObservedModes, background: float = 0.01) -> WaveModel:
-    """The model of these modes.
+    """The wave model that fits the `observed` modes, by penalised least squares.
 
-    Its `background` at 3 mHz is that share of the highest peak, and falls as ω⁻².
+    The `background` at 3 mHz is that share of the highest peak, and falls as ω⁻².
     """
     theory = eigenmodes(sun).omega(observed.k)[np.arange(observed.k.size), observed.ridge]
     design, tables = _design(observed.k, theory, observed.ridge), []
@@ -74,8 +86,8 @@ def from_observed(sun: SolarModel, observed: ObservedModes, background: float = 
     return WaveModel(sun, _NODES, shift, log_width, log_power, _OMEGA_KNOTS, np.tile(level, (_NODES.size, 1)))
 
 
-def fitted(start: WaveModel, spectrum: TileSpectrum) -> tuple[WaveModel, float]:
-    """The model whose power, blurred by the tile, is nearest to `spectrum`; and the RMS of their ln ratio."""
+def fitted(start: WaveModel, spectrum: TileSpectrum) -> WaveModel:
+    """The wave model whose power, with the tile's leakage, best fits `spectrum` in the logarithm."""
     k, omega = spectrum.k, spectrum.omega
     centres, binning = bin_centres(k), spectrum.binning()
     observed, blur = binning @ spectrum.sums, binning @ spectrum.blur()
@@ -118,7 +130,48 @@ def fitted(start: WaveModel, spectrum: TileSpectrum) -> tuple[WaveModel, float]:
         return np.vstack([blurred * (weights / expected(waves))[:, None], penalty])
 
     unchanged = np.zeros(penalty.shape[1])
-    best = model(
+    return model(
         optimize.least_squares(residuals, unchanged, jacobian, ftol=3e-3, x_scale=10.0, max_nfev=40).x
     )
-    return best, float(np.sqrt(np.mean(np.log(expected(best) / observed[used]) ** 2)))
+
+
+@dataclass(frozen=True)
+class RidgeMatch:
+    """How well the ridges in a cube's spectrum match the wave model's."""
+
+    match: float  # the correlation between the cube's pattern of ridges and the model's, at its best
+    stretch: float  # the model's k over the cube's, at which it is best
+    drift: float  # m s⁻¹ along x
+
+
+def find_ridges(model: WaveModel, waves: Waves, spectrum: TileSpectrum) -> RidgeMatch:
+    """Match the cube's ridges to the model's, by a grid search over a stretch of k and a Doppler shift.
+
+    Rotation hardly shifts waves that travel north or south, so they give the stretch. Those that travel west
+    and east then give the drift.
+    """
+    k, binning = bin_centres(spectrum.k), spectrum.binning()
+    omega, cosine = waves.omega, waves.modes.k_x / np.maximum(waves.modes.k, 1e-9)
+    used = (k[:, None] > 0.25) & (k[:, None] < 1.2) & (np.abs(omega / MILLIHERTZ - 3.3) < 1.1)
+
+    def contrast(sector: Array) -> Array:
+        power = binning @ waves.bin_sums(spectrum.k, sector)[0]
+        smooth = ndimage.gaussian_filter1d(power, 0.25 * MILLIHERTZ / (omega[1] - omega[0]), axis=1)
+        return np.where(smooth > 0, power / np.maximum(smooth, 1e-300) - 1, 0)[used]
+
+    table_k = np.linspace(*K_RANGE, 200)
+    ridges = model.ridges(table_k)[0]
+
+    def match(seen: Array, stretch: float, drift: float) -> float:
+        centres = np.array([np.interp(k * stretch, table_k, ridge) for ridge in ridges.T]).T
+        centres = np.hstack([2 * centres[:, :1] - centres[:, 1:2], centres]) + 1e-6 * drift * k[:, None]
+        order = np.array([np.interp(omega, row, np.arange(-1, len(row) - 1)) for row in centres])[used]
+        pattern = np.cos(2 * np.pi * order) * (order > -0.5) * (order < 5.5)
+        return float(seen @ pattern / max(np.linalg.norm(seen) * np.linalg.norm(pattern), 1e-30))
+
+    across = contrast(np.abs(cosine) < np.sin(_SECTOR))
+    matches = [match(across, stretch, 0) for stretch in _STRETCHES]
+    west, east = (contrast(sign * cosine > np.cos(_SECTOR)) for sign in (1, -1))
+    stretch = float(_STRETCHES[np.argmax(matches)])
+    drift = max(_DRIFTS, key=lambda speed: match(west, stretch, speed) + match(east, stretch, -speed))
+    return RidgeMatch(max(matches), stretch, float(drift))

@@ -1,21 +1,26 @@
-"""Random waves that have passed through a known flow. No kernel is used: the flow acts on its own 3D grid."""
+"""Stochastically excited waves, scattered by a known flow. The flow acts on a 3D grid, with no kernel."""
 
 import numpy as np
 import scipy.fft
 
 from daskrecon.numerics.arrays import Array, ratio, real_times
 from daskrecon.numerics.grid import Grid, Modes
-from daskrecon.numerics.waves.modes import K_RANGE
-from daskrecon.numerics.waves.spectrum import WaveModel
+from daskrecon.numerics.waves.modes import K_RANGE, WaveModel
 
 _K_LEAST, _K_MOST = 0.1, 1.7  # rad Mm⁻¹
 
 
 class Scattering:
-    """The amplitudes a (mode, ridge) at one frequency obey ``(ω - ωₙ + i γ / 2) a = source + V a``.
+    """The Born series for the mode amplitudes a (mode, ridge): ``(ω - ωₙ + i γ / 2) a = source + V a``.
 
-    V projects ``-i v·∇ξ`` on each mode. `flow` is v in m s⁻¹ as (component, depth, y, x), on the
-    periodic `box` and at the places `layers` among the modes' depths.
+    V projects the advection term ``-i v·∇ξ`` on each mode.
+
+    Parameters
+    ----------
+    flow
+        v in m s⁻¹ as (component, depth, y, x), on the periodic `box`.
+    layers
+        The indices of the flow's depths among those of the eigenmodes.
     """
 
     def __init__(self, waves: WaveModel, box: Grid, flow: Array, layers: Array) -> None:
@@ -31,9 +36,10 @@ class Scattering:
         self.projection = (shapes[:, :, :2] * mass).reshape(k.size, shapes.shape[1], -1)
 
     def images(self, omega: Array, normals: Array, order: int) -> Array:
-        """The complex signal (ω, y, x), to this `order` in the flow, with the variance P for each unit of ω.
+        """The complex Doppler signal (ω, y, x) to this `order` of the Born series, with the power spectrum P.
 
-        `normals` (mode, ridge + 1, ω) are complex, of unit variance. The last of each is the background's.
+        `omega` is in rad s⁻¹. `normals` (mode, ridge + 1, ω) are complex Gaussians of unit variance;
+        the last along the ridges drives the background.
         """
         response = 1 / (omega - self.centre[..., None] + 0.5j * self.width[..., None])
         source = ratio(np.sqrt(self.power * self.width / (2 * np.pi)), self.seen)[..., None] * normals[:, :-1]

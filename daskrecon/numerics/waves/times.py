@@ -1,28 +1,47 @@
-"""Travel times from the waves of a cube. No cross-covariance is stored: a time is a sum over frequencies."""
+"""Point-to-annulus travel times from the Fourier transform of a cube; and the resampling of others' times.
+
+The cross-covariance is never formed: by Parseval's theorem a travel time is a sum over frequencies.
+"""
 
 from functools import reduce
 
 import numpy as np
 import scipy.fft
 
-from daskrecon.numerics.arrays import Array, centred
+from daskrecon.numerics.arrays import Array, centred, ratio
 from daskrecon.numerics.grid import Grid, Modes
-from daskrecon.numerics.waves.cube import Waves
 from daskrecon.numerics.waves.hankel import STEP, bessel
-from daskrecon.numerics.waves.measurement import Measurement, cross_spectra, pieces, ring_factor, time_weights
+from daskrecon.numerics.waves.measurement import (
+    Measurement,
+    annulus_factor,
+    cross_spectra,
+    pieces,
+    time_weights,
+)
+from daskrecon.numerics.waves.power_spectrum import Waves
 
-_MOST_MASKED = 0.1  # of a ring and of its centre, for their time to count
+_MOST_MASKED = 0.1  # the share of an annulus, or of its centre, that may be masked
 _WEAK = 0.02  # of the power at a filter's strongest frequency
 _BLUR = 3.0  # Mm, over which the filters spread a missing pixel
+_MOST_LOST = 0.1  # the share of an annulus, or of the smoothing kernel, that may lack data
 
 
 def travel_times(
     measurement: Measurement, name: str, waves: Waves, power: Array, y: Array, x: Array
 ) -> Array:
-    """The times (annulus, geometry, y, x) of one filter, at places in Mm from the tile's first pixel.
+    """The travel times in s of one filter, as (annulus, geometry, y, x).
 
-    They are ``Σ_ω Im(conj(φ) · R φ)``, for the filtered waves φ and their weighted mean R over the rings.
-    The reference comes from `power` (k, ω), of which ``∫ d²k / (2π)²`` is the variance at each frequency.
+    ``τ = Σ_ω Im(conj(φ) · R φ)``, for the filtered signal φ and its weighted mean R over the annulus.
+
+    Parameters
+    ----------
+    name
+        The filter.
+    power
+        (k, ω): the spectrum of the reference cross-covariance.
+        ``∫ d²k / (2π)²`` of it is the variance at each ω.
+    y, x
+        The annuli's centres, in Mm from the tile's first pixel.
     """
     k, box, lengths = measurement.k, waves.modes.grid, waves.modes.k
     passed = measurement.passed(name, waves.omega)
@@ -48,11 +67,11 @@ def travel_times(
             for m, factors in measurement.harmonics.items()
         }
         for a, annulus in enumerate(annuli):
-            ringed = {
-                m: filtered * plane.spread(ring_factor(annulus, weights[a][:, some], m, k)) for m in turns
+            averaged = {
+                m: filtered * plane.spread(annulus_factor(annulus, weights[a][:, some], m, k)) for m in turns
             }
             for g in range(3):
-                around = reduce(np.add, (ringed[m] * turn[g] for m, turn in turns.items() if turn[g].any()))
+                around = reduce(np.add, (averaged[m] * turn[g] for m, turn in turns.items() if turn[g].any()))
                 products = np.einsum("wyx,wyx->yx", centre, plane.in_space(around))
                 spectrum = scipy.fft.rfft2(products[:, ::2] + products[:, 1::2], norm="forward")
                 spectra[a, g] += spectrum[rows, : columns.size]
@@ -60,7 +79,7 @@ def travel_times(
 
 
 class _Plane:
-    """The coarsest grid on which products of `modes` fold nothing back into the `wanted` waves (y, x)."""
+    """The coarsest FFT grid on which products of `modes` do not alias into the `wanted` waves (y, x)."""
 
     def __init__(self, modes: Modes, wanted: tuple[int, int], count: int) -> None:
         self.reach = [np.abs(own).max() for own in (modes.waves_y, modes.waves_x)]
@@ -68,14 +87,14 @@ class _Plane:
             scipy.fft.next_fast_len(max(2 * own + most, 2 * most) + 1, real=True)
             for own, most in zip(self.reach, wanted, strict=True)
         )
-        # The modes are moved to one corner. That turns every field's phase alike, which products undo.
+        # The modes are moved to one corner. That gives every field the same phase, which cancels.
         self.places = (modes.waves_y + self.reach[0]) * nx + modes.waves_x + self.reach[1]
         self.values = np.empty((count, ny, nx), np.complex64)
         self.below = (modes.k / STEP).astype(int)
         self.beyond = (modes.k / STEP - self.below).astype("f4")
 
     def spread(self, table: Array) -> Array:
-        """(ω, mode), from a `table` (k, ω)."""
+        """A `table` (k, ω), interpolated linearly to (ω, mode)."""
         table = table.T.astype("f4")
         return table.take(self.below, axis=1) + np.diff(table).take(self.below, axis=1) * self.beyond
 
@@ -104,24 +123,65 @@ def _at_places(spectra: Array, box: Grid, measurement: Measurement, y: Array, x:
 
 
 def covered(measurement: Measurement, coverage: Array, box: Grid, y: Array, x: Array) -> Array:
-    """(annulus, y, x): the factor by which edges and masks weaken a time. It is NaN where masks spoil it."""
+    """(annulus, y, x): the factor by which edges and masks scale a time; NaN where too much is masked."""
     rows, columns = box.plane(measurement.finest)
     spectra = scipy.fft.rfft2([coverage, 1 - coverage], box.shape, norm="forward")[
         :, None, rows, : columns.size
     ]
     k_y, k_x = _wavevectors(box, spectra.shape)
     k = np.hypot(k_y[:, None], k_x)
-    rings = [np.mean([bessel(0, k * radius) for radius in one.radii], axis=0) for one in measurement.annuli]
-    means = np.array([np.ones_like(k), *rings]) * np.exp(-0.5 * (k * _BLUR) ** 2)
+    circles = [np.mean([bessel(0, k * radius) for radius in one.radii], axis=0) for one in measurement.annuli]
+    means = np.array([np.ones_like(k), *circles]) * np.exp(-0.5 * (k * _BLUR) ** 2)
     present, masked = _at_places(spectra * means, box, measurement, y, x)
     return np.where(np.maximum(masked[0], masked[1:]) <= _MOST_MASKED, present[0] * present[1:], np.nan)
 
 
 def mean_differences(measurement: Measurement, omega: Array, power: Array, dipole: Array) -> Array:
-    """(annulus,): the tile's mean time along a direction, from the `dipole` (k, ω): the mean of P cos θ."""
+    """(annulus,): the tile's mean directional time in s, from the `dipole` (k, ω): the mean of P cos θ."""
     k, times = measurement.k, []
     passed = {name: measurement.passed(name, omega) ** 2 for name in measurement.filters}
     for annulus in measurement.annuli:
         weights = time_weights(annulus, k, omega, passed[annulus.filter] * power)
         times.append((weights * cross_spectra(k, passed[annulus.filter] * dipole, annulus.radii, 1)).sum())
     return measurement.harmonics[1][1].real * np.array(times)
+
+
+def resampled(
+    measurement: Measurement, times: Array, old: tuple[Array, Array], new: tuple[Array, Array]
+) -> Array:
+    """Travel times from another pipeline, smoothed as ours are and sampled at new points.
+
+    The smoothing is done in a cosine transform, which mirrors the map at its edges.
+
+    Parameters
+    ----------
+    times
+        (annulus, geometry, y, x); NaN is a gap.
+    old, new
+        The coordinates (y, x) in Mm. The old ones are even and ascending.
+    """
+    k = [np.pi * np.arange(places.size) / (places.size * (places[1] - places[0])) for places in old]
+    along_y, along_x = (
+        np.cos(np.outer(wanted - places[0] + (places[1] - places[0]) / 2, own))
+        * np.where(own > 0, 1, 0.5)
+        / own.size
+        for wanted, places, own in zip(new, old, k, strict=True)
+    )
+    smoothing = measurement.smoothed(np.hypot(k[0][:, None], k[1]))
+
+    def smooth(maps: Array) -> Array:
+        return along_y @ (scipy.fft.dctn(maps, axes=(-2, -1)) * smoothing) @ along_x.T
+
+    known = np.isfinite(times)
+    share = np.ones(()) if known.all() else smooth(known * 1.0)
+    whole = np.array([_on_tile(max(annulus.radii), old, new) for annulus in measurement.annuli])[:, None]
+    return np.where(whole & (share > 1 - _MOST_LOST), ratio(smooth(np.where(known, times, 0)), share), np.nan)
+
+
+def _on_tile(radius: float, tile: tuple[Array, Array], places: tuple[Array, Array]) -> Array:
+    """(y, x): whether each edge of the `tile` cuts off at most `_MOST_LOST` of a circle of this `radius`."""
+    inset = radius * np.cos(np.pi * _MOST_LOST)
+    rows, columns = (
+        (at >= edges[0] + inset) & (at <= edges[-1] - inset) for at, edges in zip(places, tile, strict=True)
+    )
+    return np.outer(rows, columns)

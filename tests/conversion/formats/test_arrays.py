@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 
 from daskrecon import InputError, convert
-from daskrecon.conversion.formats.detect import describe, read_contents
+from daskrecon.conversion.contents import describe, read_contents
 from tests.io.foreign import DEPTHS, OPTIONS, velocity, write_idl, write_matlab_hdf5
 
 WRITERS = {

@@ -1,9 +1,14 @@
-"""MATLAB files: versions 5 to 7 through SciPy, and 7.3, which is HDF5, through h5py."""
+"""MATLAB files and IDL save files, with the arrays within their structures and cells.
+
+SciPy reads IDL and MATLAB 5 to 7. MATLAB 7.3 is HDF5, and needs h5py.
+"""
 
 import io
 import struct
+import traceback
+import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -11,10 +16,11 @@ from typing import IO, Any
 
 import numpy as np
 import scipy.io
+from numpy.typing import NDArray
 
-from daskrecon.conversion.formats.nested import each, flattened, record
 from daskrecon.io.files import unpacked
-from daskrecon.io.stored_arrays import Contents, Stored, optional_module
+from daskrecon.io.stored_arrays import Contents, Stored, in_memory, optional_module
+from daskrecon.schema.decoding import MESH_NAMES
 from daskrecon.schema.limits import check_memory
 
 _ORDER = "as MATLAB's size() shows them"
@@ -27,6 +33,51 @@ _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _MATRIX, _COMPRESSED, _COMPLEX = 14, 15, 0x800
 _ELEMENTS = {4: 4, 5: 6, **dict.fromkeys(range(6, 16), 4)}
 _BLOCK = 2**16
+_END_MARKER = 6
+
+
+def flattened(path: str, name: str, value: Any) -> Iterator[Stored]:
+    """A structure's fields as ``name.field``. The elements of a cell, or of an array of structures, stack."""
+    value = np.asarray(value)
+    if value.dtype.kind == "O" and value.size and all(_fields(item) for item in value.flat):
+        value = np.concatenate([np.ravel(item) for item in value.flat])
+    if not value.dtype.names:
+        yield in_memory(path, name, stacked(value) if value.dtype.kind == "O" else value)
+    for field in value.dtype.names or ():
+        items = value[field]
+        # Each element may carry its own copy of the grid, or of the unit.
+        shared = value.size > 1 and _is_shared(field, list(items.flat))
+        yield from flattened(path, f"{name}.{field}", items.flat[0] if value.size == 1 or shared else items)
+
+
+def each(function: Callable[[Any], Any], cells: NDArray[Any]) -> NDArray[Any]:
+    return np.fromiter(map(function, cells.flat), object, cells.size).reshape(cells.shape)
+
+
+def record(fields: dict[str, Any], shape: tuple[int, ...]) -> NDArray[Any]:
+    """An array of structures, as SciPy reads MATLAB's."""
+    made = np.empty(shape, [(name, object) for name in fields])
+    for name, values in fields.items():
+        made[name] = values
+    return made
+
+
+def _fields(item: Any) -> tuple[str, ...]:
+    return np.asarray(item).dtype.names or ()
+
+
+def _is_shared(field: str, items: list[Any]) -> bool:
+    is_map = np.squeeze(items[0]).ndim > 1 and field.lower() not in MESH_NAMES
+    return not is_map and all(np.array_equal(item, items[0]) for item in items)
+
+
+def stacked(cells: NDArray[Any]) -> NDArray[Any]:
+    """Cells of one shape as one array, with their own axes first; other cells stay as they are."""
+    items = [np.asarray(item) for item in cells.flat]
+    items = [stacked(item) if item.dtype.kind == "O" and item.ndim else item for item in items]
+    if len({(item.shape, item.dtype.kind in "US") for item in items}) != 1 or items[0].dtype.kind in "OV":
+        return cells
+    return np.reshape(items, (*np.squeeze(cells).shape, *np.squeeze(items[0]).shape))
 
 
 def read_matlab(path: str) -> Contents:
@@ -136,3 +187,40 @@ def _class_of(node: Any) -> str:
 def _is_field_of_many(node: Any) -> bool:
     """In an array of structures, each field is a list of references without a class."""
     return getattr(node, "dtype", None) == np.dtype(object) and "MATLAB_class" not in node.attrs
+
+
+def read_idl(path: str) -> Contents:
+    with unpacked(path) as file, warnings.catch_warnings(action="ignore", category=ResourceWarning):
+        # SciPy can only read the whole file, so its size stands in for a header.
+        check_memory(Path(file.name).stat().st_size, path)
+        _check_records(file)
+        try:
+            variables = scipy.io.readsav(file.name, python_dict=True)
+        except Exception as error:
+            traceback.clear_frames(error.__traceback__)  # They hold the file, which SciPy leaves open.
+            raise
+    arrays = [
+        array for name, value in variables.items() for array in flattened(path, name, _as_in_idl(value))
+    ]
+    return Contents(path, "IDL save", arrays, "as IDL's HELP shows them")
+
+
+def _check_records(file: IO[bytes]) -> None:
+    """Each record points to the next, up to an end marker. SciPy would follow a loop for ever."""
+    position = file.seek(4)
+    while len(header := file.read(12)) == 12:
+        kind, low, high = struct.unpack(">3I", header)
+        if kind == _END_MARKER:
+            return
+        if (following := low + (high << 32)) <= position:
+            break
+        position = file.seek(following)
+    raise ValueError("its records stop before their end marker")
+
+
+def _as_in_idl(value: Any) -> Any:
+    """SciPy gives every array with its axes reversed, and the tags of a structure in capitals."""
+    value = np.asarray(value)
+    if value.dtype.names:
+        return record({tag.lower(): _as_in_idl(value[tag]) for tag in value.dtype.names}, value.shape[::-1])
+    return each(_as_in_idl, value.T) if value.dtype.kind == "O" and value.ndim else value.T

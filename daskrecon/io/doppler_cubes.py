@@ -1,4 +1,4 @@
-"""Doppler cubes from FITS, NetCDF, Zarr or xarray: described at once, and read a few frames at a time."""
+"""Tracked Doppler cubes from FITS, NetCDF, Zarr or xarray: their place on the Sun, and their frames."""
 
 import math
 import os
@@ -7,23 +7,21 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from daskrecon.errors import InputError, collect_notices, notify
-from daskrecon.io.datasets import PathLike, opened
+from daskrecon.io.datasets import PathLike, engine_for, opened
 from daskrecon.io.files import Version, check_unchanged, first_bytes, reading, version_of
-from daskrecon.io.fits import read_fits
-from daskrecon.io.fits_coordinates import World
-from daskrecon.io.groups import engine_for
+from daskrecon.io.fits import World, read_fits
 from daskrecon.io.netcdf4 import NETCDF_LOCK
-from daskrecon.io.tiles import LEAST_COVERAGE, place_in_header, tile_axis
+from daskrecon.io.stored_arrays import Stored
 from daskrecon.numerics.arrays import Array, centred
 from daskrecon.numerics.grid import Grid
 from daskrecon.schema import axes, sphere
-from daskrecon.schema.dates import parse_date
-from daskrecon.schema.units import DEGREE, SPEED, unit_factor, unit_text
+from daskrecon.schema.units import DEGREE, LENGTH, SPEED, parse_date, unit_factor, unit_text
 
 CubeInput = xr.Dataset | xr.DataArray | PathLike
 Reader = Callable[[], AbstractContextManager[Callable[[slice], Array]]]
@@ -33,6 +31,12 @@ PLACE = ("latitude", "longitude", "central_meridian_distance", "angle_from_disc_
 _NAMES = {"time": ("time", "t", "frame"), "y": ("y", *sphere.LATITUDES), "x": ("x", *sphere.LONGITUDES)}
 _FASTEST = 1e12  # A larger value is a mark for a gap, in any unit.
 _VALUES_AT_ONCE = 2**20
+LEAST_COVERAGE = 0.7  # the share of a tile's frames that must have been observed
+FAR_FROM_CENTRE = 45.0  # degrees
+FORESHORTENED = (
+    "The kernels leave out foreshortening and centre-to-limb effects, "
+    "so expect a false flow along the line to the centre."
+)
 
 
 @dataclass(frozen=True)
@@ -253,3 +257,53 @@ def _places(array: xr.DataArray, dim: str, any_unit: bool, source: str) -> Array
 
 def cube_name(cube: CubeInput, number: int) -> str:
     return os.fspath(cube) if isinstance(cube, str | os.PathLike) else axes.source_of(cube, f"cube {number}")
+
+
+def tile_axis(array: Stored, dim: str, source: str) -> xr.Variable:
+    """The coordinate `dim` from the reference pixel or the middle one: in Mm, or else in pixels."""
+    number = "xy".index(dim) + 1
+    axis, keys = len(array.shape) - number, array.keywords
+    if array.dims.get(axis, dim) != dim:
+        fault = f"its first two axes are {keys.get('CTYPE1')} and {keys.get('CTYPE2')}"
+        raise InputError(source, fault, "Store x along NAXIS1 and y along NAXIS2.")
+    if axis in array.unusable:
+        raise InputError(source, array.unusable[axis], "Track and remap the images onto the Sun first.")
+    if turned := next((key for key in ("MAP_PA", "MAPPA") if str(keys.get(key, 0)).strip("-0.")), None):
+        fault = f"its map is turned, with {turned} = {keys[turned]}"
+        raise InputError(source, fault, "Remap it with x to the west and y to the north.")
+    size, stated = array.shape[axis], array.coords.get(axis)
+    pixels = np.arange(1, size + 1) - float(keys.get(f"CRPIX{number}", (size + 1) / 2))
+    step = 1.0 if stated is None else axes.spacing(stated.values)
+    if stated is not None and stated.attrs["units"]:
+        with suppress(InputError):  # Pixels or arcseconds are no length on the Sun.
+            step *= unit_factor(stated.attrs["units"], LENGTH, dim, source, degrees=True)
+            return xr.Variable(dim, np.round(step * pixels, 9), {"units": LENGTH})
+    if isinstance(scale := keys.get("MAPSCALE"), int | float):
+        return xr.Variable(dim, np.round(np.sign(step) * scale * DEGREE * pixels, 9), {"units": LENGTH})
+    return xr.Variable(dim, np.sign(step) * pixels)
+
+
+def place_in_header(keys: dict[str, Any]) -> dict[str, float]:
+    """The tile's centre in degrees: on the Sun, and as seen from the Earth."""
+
+    def first(*names: str) -> float:
+        return next(
+            (float(keys[name]) for name in names if isinstance(keys.get(name), int | float)), math.nan
+        )
+
+    frame = str(keys.get("CTYPE1", "")).upper()[:4]
+    latitude = first("LATHG", *["CRVAL2"] * (frame in ("CRLN", "HGLN")))
+    longitude = first("LONHG", *["CRVAL1"] * (frame == "CRLN"))
+    west = first("LONCM", *["CRVAL1"] * (frame == "HGLN"))
+    if math.isnan(west):
+        west = (longitude - first("CRLN_OBS", "CMLON") + 180) % 360 - 180
+    tilt = first("CRLT_OBS", "HGLT_OBS")
+    b, b0, west_rad = (math.radians(angle) for angle in (latitude, 0 if math.isnan(tilt) else tilt, west))
+    cosine = math.sin(b) * math.sin(b0) + math.cos(b) * math.cos(b0) * math.cos(west_rad)
+    found = {
+        "latitude": latitude,
+        "longitude": longitude,
+        "central_meridian_distance": west,
+        "angle_from_disc_centre": math.degrees(math.acos(min(cosine, 1))),
+    }
+    return {name: round(value, 6) for name, value in found.items() if not math.isnan(value)}

@@ -1,4 +1,8 @@
-"""From the frames of a Doppler cube to the band of its waves in wavevector and frequency."""
+"""The Fourier transform of a Doppler cube, and its azimuthally averaged power spectrum.
+
+A tile's edges and masks multiply the covariance of the waves at the distance r by the autocorrelation of its
+window, here called the *overlap*. On 160 Mm this leakage widens the ridges by more than their own width.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -8,31 +12,35 @@ import numpy as np
 import scipy.fft
 from scipy import sparse
 
-from daskrecon.numerics.arrays import Array, squared
+from daskrecon.numerics.arrays import Array, ratio, squared
 from daskrecon.numerics.grid import Grid, Modes
-from daskrecon.numerics.waves.hankel import STEP
-from daskrecon.numerics.waves.measurement import BAND, Measurement
+from daskrecon.numerics.waves.hankel import STEP, Hankel, bessel
+from daskrecon.numerics.waves.measurement import BAND, Measurement, ramp
 
 Frames = Callable[[], Iterator[Array]]  # yields all frames, a few at a time, as (time, y, x)
 
-_PADDING = 30.0  # Mm of zeros, so that filters carry nothing from one edge to the opposite one
+_PADDING = 30.0  # Mm of zeros, so that filtering does not wrap round the tile
 _WILD = 4.0  # A frame with this many times the usual RMS is taken as lost.
+BIN = 0.02  # rad Mm⁻¹
+DISTANCES = np.arange(0, 400, 2.0)  # Mm, at which the overlap is held
+# The covariance is tapered from 0 at the first of these overlaps to 1 at the second.
+_TRUSTED = (0.25, 0.55)
 
 
 def band_cycles(duration: float) -> Array:
-    """The frequencies of the waves' band, in cycles for each `duration`."""
+    """The Fourier indices of the frequencies within `BAND`, for a `duration` in s."""
     low, high = np.array(BAND) * duration / (2 * np.pi)
     return np.arange(int(low + 1e-6) + 1, int(high + 1e-6) + 1)
 
 
 def padded_length(measurement: Measurement, cadence: float) -> int:
-    """Frames, with enough zeros after them that no lag in a window joins the cube's end to its start."""
+    """The number of frames, zero-padded so that no lag in a window wraps round. `cadence` is in s."""
     return scipy.fft.next_fast_len(round((measurement.duration + measurement.longest_lag) / cadence))
 
 
 @dataclass(frozen=True)
 class Movie:
-    """The spatial spectrum of each frame, in m s⁻¹, on the half plane of the box around the tile."""
+    """The spatial Fourier transform of each frame in m s⁻¹, on the half plane of the zero-padded tile."""
 
     modes: Modes
     amplitudes: Array  # (time, mode); 0 for a lost frame
@@ -41,7 +49,7 @@ class Movie:
     coverage: Array  # (y, x): the share of the kept frames in which each pixel has a value
 
     def waves(self, length: int, velocity: tuple[float, float] = (0, 0)) -> "Waves":
-        """The spectrum of the frames, padded to `length` and moved at `velocity` (x, y) in m s⁻¹."""
+        """The temporal transform, padded to `length` frames and advected at `velocity` (x, y) in m s⁻¹."""
         modes, cycles = self.modes, band_cycles(length * self.cadence)
         elapsed, drifts = self.cadence * np.arange(len(self.kept)), -1e-6j * np.array(velocity)
         spectra = np.empty((2, cycles.size, len(modes)), np.complex64)
@@ -65,7 +73,7 @@ class Movie:
 
 @dataclass(frozen=True)
 class Waves:
-    """Amplitudes (ω, mode) on the whole plane of wavevectors, by ascending |k|."""
+    """The Fourier amplitudes (ω, mode) of a cube in m s⁻¹, on all wavevectors, by ascending |k|."""
 
     modes: Modes
     omega: Array
@@ -75,22 +83,31 @@ class Waves:
     def _power(self) -> Array:
         return np.ascontiguousarray(squared(self.amplitudes).T)
 
-    def ring_sums(self, k: Array, weights: Array | float = 1.0) -> tuple[Array, Array]:
-        """The sum of `weights` times the power (k, ω), and of the weights (k,), shared out among the `k`."""
+    def bin_sums(self, k: Array, weights: Array | float = 1.0) -> tuple[Array, Array]:
+        """The weighted power (k, ω) and the `weights` (k,), summed in triangular bins about each `k`."""
         place = self.modes.k / STEP
         below, columns = place.astype(int), np.tile(np.arange(place.size), 2)
         shares = np.array([below + 1 - place, place - below]) * weights
-        rings = sparse.csr_array(
+        binning = sparse.csr_array(
             (shares.ravel().astype("f4"), (np.append(below, below + 1), columns)), (k.size, place.size)
         )
-        return (rings @ self._power).astype(float), rings.sum(axis=1).astype(float)
+        return (binning @ self._power).astype(float), binning.sum(axis=1).astype(float)
 
 
 def transformed(frames: Frames, tile: Grid, cadence: float, k_limit: float) -> Movie:
-    """Read the `frames` twice: for their mean image, and to transform each, less that and its own offset.
+    """The spatial transform of each frame, less the mean image and the frame's own mean.
 
-    Pixels that are NaN or never change count as masked. Frames that are blank, wild, repeated or mostly
-    NaN are lost.
+    Pixels that are NaN or constant are masked. Frames that are blank, outliers, repeated or mostly NaN
+    are lost.
+
+    Parameters
+    ----------
+    frames
+        Yields the Doppler velocity in m s⁻¹. It is called twice.
+    cadence
+        In s.
+    k_limit
+        The largest wavenumber to keep, in rad Mm⁻¹.
     """
     ny, nx = (
         scipy.fft.next_fast_len(size + int(_PADDING / step), real=True)
@@ -137,13 +154,13 @@ def transformed(frames: Frames, tile: Grid, cadence: float, k_limit: float) -> M
 
 
 def _varied(block: Array) -> Array:
-    """Which frames show anything. A sample of their pixels is enough to tell."""
+    """Which frames are not constant, judged on a sample of their pixels."""
     sample = block[:, ::3, ::3].reshape(len(block), -1)
     return np.fmax.reduce(sample, axis=1) > np.fmin.reduce(sample, axis=1)
 
 
 def _mean_image(frames: Frames, tile: Grid) -> Array:
-    """NaN for the pixels that are masked throughout."""
+    """The mean over time of each pixel; NaN for those that are masked throughout."""
     total, count = np.zeros((2, *tile.shape))
     low, high = np.full((2, *tile.shape), np.nan, np.float32)
     for block in frames():
@@ -160,3 +177,57 @@ def _mean_image(frames: Frames, tile: Grid) -> Array:
             np.fmin(low, frame, out=low)
             np.fmax(high, frame, out=high)
     return np.where(high > low, total / np.maximum(count, 1), np.nan).astype("f4")
+
+
+@dataclass(frozen=True)
+class TileSpectrum:
+    """A tile's power, summed in bins about the wavenumbers `k`. Several tiles are averaged field by field."""
+
+    k: Array
+    omega: Array
+    sums: Array  # (k, ω): over the modes of each bin, of P in m² s⁻² Mm² s
+    counts: Array  # (k,): of those modes
+    overlap: Array  # on DISTANCES
+
+    def binning(self) -> Array:
+        """The matrix (bin, k) from `sums` to the mean power about each of the `bin_centres`."""
+        shares = np.maximum(1 - np.abs(self.k - bin_centres(self.k)[:, None]) / BIN, 0)
+        return ratio(shares, (shares @ self.counts)[:, None])
+
+    def blur(self) -> Array:
+        """The leakage matrix (k, k), from the waves' true power to the tile's expected `sums`."""
+        hankel = Hankel.out_to(DISTANCES[-1], self.k, 2 * self.k[-1])
+        covariance = hankel.to_space(0, np.eye(self.k.size)) * np.interp(hankel.r, DISTANCES, self.overlap)
+        return self.counts[:, None] * hankel.to_spectrum(0, covariance, self.k).T
+
+    def sharpened(self, sums: Array, box: Grid, order: int = 0) -> Array:
+        """P (k, ω) with the tile's window deconvolved, where the overlap allows. It may be negative.
+
+        With an `order`, the `sums` are those of that azimuthal harmonic.
+        """
+        reach = DISTANCES[np.flatnonzero(self.overlap > _TRUSTED[0])[-1]] + DISTANCES[1]
+        hankel = Hankel.out_to(reach, self.k, 2 * self.k[-1])
+        overlap = np.interp(hankel.r, DISTANCES, self.overlap)
+        sharing = np.sinc(hankel.r * STEP / (2 * np.pi)) ** 2  # of each mode between two bins
+        covariance = sums.T @ bessel(order, np.outer(self.k, hankel.r)) / box.area
+        return hankel.to_spectrum(
+            order, covariance * ratio(ramp(overlap, *_TRUSTED), overlap * sharing), self.k
+        ).T
+
+
+def bin_centres(k: Array) -> Array:
+    """The centres in rad Mm⁻¹ of the wider bins in which the spectrum is fitted and stored."""
+    return BIN * np.arange(1, int(k[-1] / BIN - 0.5))
+
+
+def overlap_of(coverage: Array, tile: Grid) -> Array:
+    """The autocorrelation of `coverage` (y, x), averaged over directions. It is 1 at the distance 0."""
+    shape = [scipy.fft.next_fast_len(2 * n, real=True) for n in tile.shape]
+    pairs = scipy.fft.irfft2(squared(scipy.fft.rfft2(coverage.astype("f4"), shape)), shape)
+    angles = np.pi * (np.arange(64) + 0.5) / 64
+    rows, columns = (
+        np.rint(np.outer(DISTANCES, turn(angles)) / step).astype(int)
+        for turn, step in ((np.sin, tile.dy), (np.cos, tile.dx))
+    )
+    inside = (rows < tile.ny) & (np.abs(columns) < tile.nx)
+    return (pairs[rows * inside, columns * inside] * inside).mean(axis=1) / pairs[0, 0]

@@ -1,38 +1,34 @@
-"""Tell a file's format from its first bytes, and list what it holds."""
+"""Tell a file's format from its first bytes, and list its arrays. Nothing in it is ever unpickled."""
 
 import os
+import zipfile
+from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import numpy as np
 import xarray as xr
 
-from daskrecon.conversion.formats.hdf5 import read_plain_hdf5
-from daskrecon.conversion.formats.idl import read_idl
-from daskrecon.conversion.formats.matlab import read_matlab, read_matlab_hdf5
-from daskrecon.conversion.formats.npy import read_npy, read_npz
+from daskrecon.conversion.matlab_idl import read_idl, read_matlab, read_matlab_hdf5
 from daskrecon.errors import InputError
-from daskrecon.io.blosc import check_blosc_chunks
-from daskrecon.io.datasets import open_dataset
-from daskrecon.io.files import ZIP, PathLike, first_bytes, reading
+from daskrecon.io.datasets import (
+    check_blosc_chunks,
+    engine_for,
+    names_its_axes,
+    open_dataset,
+    open_groups,
+    zarr_nodes,
+)
+from daskrecon.io.files import ZIP, PathLike, first_bytes, reading, unpacked
 from daskrecon.io.fits import read_fits
-from daskrecon.io.groups import engine_for, names_its_axes, open_groups, zarr_nodes
 from daskrecon.io.netcdf4 import NETCDF_LOCK
-from daskrecon.io.stored_arrays import Contents, Stored, in_memory
-from daskrecon.schema.decoding import decoded, standard_attributes
-from daskrecon.schema.groups import joined
-from daskrecon.schema.meshes import MESH_NAMES, along_one_axis
+from daskrecon.io.stored_arrays import Contents, Stored, in_memory, optional_module
+from daskrecon.schema.decoding import MESH_NAMES, along_one_axis, decoded, joined, standard_attributes
 from daskrecon.schema.units import stated_units
 
 _SMALL = 10_000  # values
-_READERS = {
-    b"SIMPLE": read_fits,
-    b"MATLAB 7": read_matlab_hdf5,  # Files of versions 5 to 7 all say 5.0.
-    b"MATLAB": read_matlab,
-    b"SR\x00": read_idl,
-    b"\x93NUMPY": read_npy,
-    ZIP: read_npz,
-}
 
 
 def read_contents(path: PathLike) -> Contents:
@@ -158,3 +154,71 @@ def describe(contents: Contents) -> list[str]:
                 facts.append(f"{ends[0]} to {ends[1]} {values.attrs.get('units', '')}".rstrip())
             lines.append(f"    axis {axis + 1} of {array.shape[axis]}: {', '.join(filter(None, facts))}")
     return lines
+
+
+def read_plain_hdf5(path: str) -> Contents | None:
+    """None without h5py, and for a file that the netCDF library wrote, which it can read if it is sound."""
+    if not find_spec("h5py"):
+        return None
+    h5py, arrays = optional_module("h5py", "matlab", path), []
+
+    def load(name: str) -> Any:
+        with unpacked(path) as content, h5py.File(content, "r") as file:
+            values = xr.DataArray(file[name][()], attrs=dict(file[name].attrs))
+        return decoded(values.to_dataset(name="values"), stored=True)["values"].values
+
+    def visit(name: str, node: Any) -> None:
+        if getattr(node, "shape", None) is not None:
+            attrs = standard_attributes(dict(node.attrs))
+            arrays.append(
+                Stored(path, name.replace("/", "."), node.shape, node.dtype, partial(load, name), attrs)
+            )
+
+    with unpacked(path) as content, h5py.File(content, "r") as file:
+        if "_NCProperties" in file.attrs:
+            return None
+        file.visititems(visit)
+        return Contents(path, "plain HDF5", arrays, attrs=standard_attributes(dict(file.attrs)))
+
+
+def read_npy(path: str) -> Contents:
+    with unpacked(path) as file:
+        array = _described(file, path, "array", partial(_load_npy, path))
+    return Contents(path, "NumPy", [array])
+
+
+def read_npz(path: str) -> Contents:
+    arrays = []
+    with unpacked(path) as whole, zipfile.ZipFile(whole) as archive:
+        for entry in (name for name in archive.namelist() if name.endswith(".npy")):
+            with archive.open(entry) as file:
+                arrays.append(_described(file, path, entry[:-4], partial(_load_entry, path, entry)))
+    return Contents(path, "NumPy archive", arrays)
+
+
+def _described(file: IO[bytes], path: str, name: str, reader: Callable[[], Any]) -> Stored:
+    first = np.lib.format.read_magic(file) == (1, 0)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
+        file
+    )
+    return Stored(path, name, shape, dtype, reader)
+
+
+def _load_npy(path: str) -> Any:
+    with unpacked(path) as file:
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _load_entry(path: str, entry: str) -> Any:
+    with unpacked(path) as whole, zipfile.ZipFile(whole) as archive, archive.open(entry) as file:
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
+_READERS = {
+    b"SIMPLE": read_fits,
+    b"MATLAB 7": read_matlab_hdf5,  # Files of versions 5 to 7 all say 5.0.
+    b"MATLAB": read_matlab,
+    b"SR\x00": read_idl,
+    b"\x93NUMPY": read_npy,
+    ZIP: read_npz,
+}

@@ -1,4 +1,4 @@
-"""Doppler cubes from files or xarray, as a list of members that are alike."""
+"""List Doppler cubes as members, and check that they share their pixels, cadence and length."""
 
 import os
 from collections import Counter
@@ -13,15 +13,16 @@ import xarray as xr
 from daskrecon.campaign.members import repeat_notices
 from daskrecon.campaign.progress import Progress
 from daskrecon.errors import InputError, collect_notices
-from daskrecon.io.cubes import Cube, CubeInput, cube_name, inspect_cube
-from daskrecon.io.files import files_of, version_of
-from daskrecon.io.paths import expand
+from daskrecon.io.doppler_cubes import Cube, CubeInput, cube_name, inspect_cube
+from daskrecon.io.files import expand, files_of, version_of
 from daskrecon.schema import axes
 from daskrecon.schema.joining import file_labels
 
 
 @dataclass(frozen=True)
 class Cubes:
+    """The members of a measurement. `good` and `faults` are keyed by position."""
+
     labels: list[Any]
     inputs: list[CubeInput]
     good: dict[int, Cube]  # by position
@@ -40,7 +41,7 @@ class Cubes:
         return self.good[min(self.good)]
 
     def rejecting(self, faults: dict[int, InputError]) -> Self:
-        """With more bad cubes. It raises the first fault, unless the run is to keep going and can."""
+        """Add `faults`. Raise the first, unless `keep_going` is set and a good cube is left."""
         faults = faults | self.faults
         if faults and (not self.keep_going or len(faults) == len(self)):
             raise faults[min(faults)]
@@ -49,9 +50,9 @@ class Cubes:
         )
 
     def fingerprint(self) -> str:
-        """It changes with a file's name, size or time.
+        """A digest of the labels, and of each file's size and time.
 
-        Hashing the files would take as long as measuring them.
+        Hashing the files' contents would take as long as measuring them.
         """
         versions = [
             [version_of(file) for file in files_of(cube) if file.exists()] if isinstance(cube, str) else cube
