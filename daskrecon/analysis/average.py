@@ -157,7 +157,7 @@ def average(
             if shared:
                 same = shared(cells["searched"].values, cells["source"].values)
                 same |= (searched is members) & (cells["searched"] == cells["source"]).values
-                cells["noise_share"], biased = cells["noise_share"] * same, same.any()
+                cells["noise_share"], biased = cells["noise_share"] * same, bool(same.any())
             if biased and not allow_bias and (rest := without_searched(members, cells)):
                 members, biased = rest, False
             result = stacked(members, cells, groups, shape, covariance, progress)

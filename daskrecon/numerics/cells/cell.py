@@ -112,13 +112,10 @@ class Cell:
         return [horizontal, horizontal, lift]
 
     def _cube(self, flow: Array) -> Cube:
-        size, shape = len(self.model.fields[0]), self.data.shape[1:]
-        cube = Cube(
-            np.zeros((N_COMPONENTS, self.depths.size, size)), np.zeros((N_COMPONENTS, size, *shape), "f4")
-        )
-        for c, (fields, amounts) in enumerate(zip(self.model.fields, self._by_component(flow), strict=True)):
-            cube.fields[c, : len(fields)], cube.profiles[c, :, : len(fields)] = fields, amounts
-        return cube
+        profiles = np.zeros((N_COMPONENTS, self.depths.size, self.model.cube_fields.shape[1]))
+        for own, amounts in zip(profiles, self._by_component(flow), strict=True):
+            own[:, : amounts.shape[1]] = amounts
+        return Cube(profiles, self.model.cube_fields)
 
     def _draws(self) -> Array:
         generator = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(4,)))
@@ -192,7 +189,7 @@ class Cell:
         rms_error = np.sqrt((error[..., inside] ** 2).mean(axis=-1, dtype=float))
         # Whether the data move each part at all: the horizontal components take the first two.
         moves = self.fits[0].posterior.gain.reshape(-1, N_COMPONENTS, self.mean.shape[-1] // N_COMPONENTS)
-        along, across, lift = moves.any(axis=(0, 2))
+        along, across, lift = np.count_nonzero(moves, axis=(0, 2)) > 0
         return {
             "inside_radius": np.array(radius),
             "rms": np.sqrt(mean_square(self.mean[None])),
@@ -316,7 +313,7 @@ class Cell:
             "asymmetry": ratio(unexplained, unexplained + weight @ mean_square(signal)),
             "misfit": np.array(self.fits[0].posterior.whitened.misfit),
             "log_likelihood": np.array(sum(max(fit.log_likelihood, 0) for fit in self.fits)),
-            "gap": gaps[present].any(axis=0),
+            "gap": gaps[present].max(axis=0),
             "near_edge": near_edges(gaps[present], model.window, model.periodic, model.forward.width),
             "converged": np.array(True),
             "iterations": np.array(0),

@@ -154,7 +154,9 @@ class Reduction:
     def used(self) -> Array:
         """(row,): whether any pixel has weight in it."""
         used = np.zeros(self.shape, bool)
-        np.logical_or.at(used, self.terms[:, 0], self.weights.any(axis=(2, 3))[self.terms[:, 2]])
+        np.logical_or.at(
+            used, self.terms[:, 0], np.count_nonzero(self.weights, axis=(2, 3))[self.terms[:, 2]] > 0
+        )
         return used.ravel()
 
     def means(self, data: Array) -> Array:
@@ -210,7 +212,7 @@ class Reduction:
         for start in range(0, len(every), step := max(2**21 // noise.sigma.size**2, 64)):
             modes = every[start : start + step]
             matrices = np.moveaxis(noise.covariance(modes), 0, 2)
-            linked = matrices.any(axis=2)
+            linked = np.count_nonzero(matrices, axis=2)
             spectra = self.spectra[..., start : start + step] * np.sqrt(modes.multiplicity / self.box.area)
             for t in range(len(self.terms)):
                 others = t + np.flatnonzero(linked[channel[t], channel[t:]])
@@ -222,8 +224,7 @@ class Reduction:
         covariance = np.zeros((count, size, count, size))
         for t, u in zip(*np.nonzero(blocks.any(axis=(1, 3))), strict=True):
             covariance[profile[t], :, profile[u]] += blocks[t, :, u] / (1 + (t == u))
-        covariance = covariance.reshape(count * size, -1)
-        return covariance + covariance.T
+        return (covariance + covariance.transpose(2, 3, 0, 1)).reshape(count * size, -1)
 
 
 def _least_squares_weights(circles: Circles, masks: Array, harmonic: int) -> Array:

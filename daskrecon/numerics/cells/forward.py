@@ -105,6 +105,12 @@ class CellForward:
         return [flows.reshape(-1, *y.shape).astype(np.float32) for flows in both]
 
     @cached_property
+    def cube_fields(self) -> Array:
+        """The `fields` as one array, which all cubes share."""
+        v_x, v_y, v_z = self.fields
+        return np.array([v_x, v_y, np.concatenate([v_z, np.zeros_like(v_z)])])
+
+    @cached_property
     def places(self) -> Array:
         """The wavevectors of the box at which the modes have any flow."""
         every = self.box.modes()

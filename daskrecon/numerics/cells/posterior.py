@@ -6,7 +6,7 @@ gives the gain ``G = C Rᵀ (R C Rᵀ + I)⁻¹``. The posterior is the even mix
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import scipy.linalg
@@ -117,7 +117,8 @@ class Posterior:
 
     def estimate(self, numbers: Array) -> Array:
         """``G d`` as (any, mode, part · node), with the mean gain of the priors."""
-        return sum(self._under(which, numbers) for which in range(len(self.priors))) / len(self.priors)
+        each = (self._under(which, numbers) for which in range(len(self.priors)))
+        return reduce(np.add, each) / len(self.priors)
 
     @cached_property
     def mean(self) -> Array:

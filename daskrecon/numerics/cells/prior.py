@@ -2,7 +2,7 @@
 
 A prior is the product of a covariance in radius and one in depth, ``C = Σ α_a R_a ⊗ Σ w_b Z_b``. The Z_b are
 the shapes of `prior/shapes.py`. The logarithms of the weights α and w have a Gaussian hyperprior, and the
-overall amplitude has a flat one, which gives an upper limit where no cell is seen (Gelman 2006, Bayesian
+amplitude of the signal has a flat one, which gives an upper limit where no cell is seen (Gelman 2006, Bayesian
 Analysis 1, 515). Their posterior is sampled by randomised maximum likelihood (Oliver, He & Reynolds 1996):
 each sample maximises the marginal likelihood about a centre that is drawn from the hyperprior.
 """
@@ -21,10 +21,12 @@ from daskrecon.numerics.depth_basis import DepthBasis
 from daskrecon.numerics.prior.shapes import PARTS, Shapes
 from daskrecon.numerics.prior.weights import usual_shares, weights_of_unit_flow
 
-# These were chosen on the families of workflows/cell_intervals.py that are not kept aside.
+# These were chosen on the families of workflows/cell_intervals.py that are not kept aside, as the made-up
+# instrument shows them, and as measured travel times would with the noise of 27 and of 600 cells.
 _SIZE_STEP = 1.5  # from one size of cell to the next
 _EXTENTS = (0.7, 2.0, 5.0)  # of the flow around a cell, over its size
 _FINE_LAYERS = (0.3, 0.15)  # their width and correlation length, for jets and steps
+_FADING = 1.0  # of ln share with the mean u of a shape, since convection is slower at depth
 _CLOSED_CELLS = 3.0  # their share over that of other flows that conserve mass
 _SMOOTH_LENGTH = 0.5  # in u; shapes that vary faster have a smaller share
 # The standard deviations of ln weight: of each shape, and shared by a part or by a shape in all parts.
@@ -63,9 +65,13 @@ class CellShapes:
         shares = (usual_shares(depth) / (1 + (_SMOOTH_LENGTH * depth.roughness()) ** 2)).reshape(
             len(variances), -1
         )
+        profiles = np.einsum("sdd->sd", depth.covariance)
+        shares *= np.exp(
+            -_FADING * depth.step * (profiles @ np.arange(depth.depth.size)) / profiles.sum(axis=1)
+        )
         free, conserving = PARTS.index("lift"), slice(PARTS.index("conserving_along"), None)
         # Where the upflow fades towards both ends of the depths, it is that of a closed cell.
-        ends = np.einsum("sdd->sd", depth.covariance)[:, [0, -1]].max(axis=1)
+        ends = profiles[:, [0, -1]].max(axis=1)
         shares[PARTS.index("conserving_lift") :, ends < 0.2] *= _CLOSED_CELLS
         weights = shares / shares.sum() * weights_of_unit_flow(variances, 0.0).reshape(shares.shape)
         if depth.ties is not None:

@@ -51,7 +51,7 @@ class Shapes:
 
     def roughness(self) -> Array:
         """(part · shape,): the RMS slope in u of each shape's flow, over the RMS of that flow."""
-        horizontal = self.embeddings[:, :2].any(axis=(1, 2, 3))[:, None, None]
+        horizontal = np.abs(self.embeddings[:, :2]).sum(axis=(1, 2, 3))[:, None, None] > 0
         flows = np.where(horizontal, self.embeddings[:, :2].sum(axis=1), self.embeddings[:, 2])[:, None]
         plain, slopes = (
             ((f @ self.covariance) * f).sum(axis=(2, 3)) for f in (flows, np.diff(flows, axis=2))
