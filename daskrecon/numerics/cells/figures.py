@@ -70,8 +70,10 @@ def _sign(flows: Array) -> float:
 
 
 def _stands_out(flows: Array) -> bool:
-    """A draw always has a peak. It counts only if the draws agree that there is a flow at all."""
-    return bool((flows.mean(axis=0) > _SIGNIFICANT * flows.std(axis=0)).any())
+    """A draw always has a peak. It counts only if the draws agree on a flow: at some place, or as a whole."""
+    flat = flows.reshape(len(flows), -1)
+    tested = np.column_stack([flat, flat @ flat.mean(axis=0)])
+    return bool((tested.mean(axis=0) > _SIGNIFICANT * tested.std(axis=0)).any())
 
 
 def _interval(values: Array, known: bool) -> Array:

@@ -3,7 +3,8 @@
 The means over circles are weighed by the sum of two covariances:
 
     P N Pᵀ        the noise of the data;
-    ε² Σ s sᵀ     the error of the kernels, where s is the signal of one annulus.
+    ε² Σ s sᵀ     the error of the kernels, where s is the signal of one annulus. Maps mix the annuli of their
+                  travel times, so for them it is ε² P Q N Pᵀ, with Q for the signal's power over the noise.
 
 The cells of an average differ, and so do their neighbours, so another sample of cells would have another mean
 flow. That *scatter* is a random flow, whose covariance is fitted to the average's samples of it. It is real,
@@ -110,23 +111,24 @@ def _fit_harmonic(
     annulus = model.channels.annuli[model.circles.channels][profile]
     same_profile, same_annulus = (np.equal.outer(label, label) for label in (profile, annulus))
 
-    def whitened_for(signals: Array, more: Array | float, guess: CellPrior) -> Whitened:
-        products = signals.T @ signals
-        wrong = products * (kernel_error**2 * same_annulus + _MODEL_ERROR**2 * same_profile)
-        covariance = (measured + more + wrong)[np.ix_(used, used)]
+    def whitened_for(wrong: Array, guess: CellPrior) -> Whitened:
+        covariance = (measured + wrong)[np.ix_(used, used)]
         return whiten(means[used], kernels[used], covariance, trends[used], shapes, guess)
 
     # The kernels' error grows with the signal. A first fit finds that, and takes the means for it meanwhile.
-    rough = whitened_for((means - trends @ (trends.T @ means))[None], 0.0, shapes.usual)
+    shares = kernel_error**2 * same_annulus + _MODEL_ERROR**2 * same_profile
+    detrended = means - trends @ (trends.T @ means)
+    rough = whitened_for(np.outer(detrended, detrended) * shares, shapes.usual)
     numbers = rough.weights @ means[used]
     (prior,), _ = likely_priors(shapes, rough.kernels, numbers[None], rough.guess, 0)
     flow = Posterior(shapes, rough, [prior], numbers, np.zeros((numbers.size, 0))).mean
     signals = np.tensordot(_weighted_in_depth(model, flow), kernels, ([1, 2], [1, 2]))
-    mixed: Array | float = 0.0
+    wrong = signals.T @ signals * shares
     if model.channels.are_maps and kernel_error:
         power = _power_over_noise(model, model.spectra(flow, harmonic), noise)
-        mixed = kernel_error**2 * reduction.noise(noise.raised(power))
-    whitened = whitened_for(signals, mixed, _between(prior, rough.guess))
+        wrong = kernel_error**2 * reduction.noise(noise.raised(power))
+        wrong += _MODEL_ERROR**2 * signals.T @ signals * same_profile
+    whitened = whitened_for(wrong, _between(prior, rough.guess))
 
     measured = measured * max(whitened.misfit, 1)
     varying = np.zeros((len(whitened.weights), 0))

@@ -1,8 +1,8 @@
 """The priors of a cell that its data cannot tell apart.
 
 A prior is the product of a covariance in radius and one in depth, ``C = Σ α_a R_a ⊗ Σ w_b Z_b``. The Z_b are
-the shapes of `prior/shapes.py`. The logarithms of the weights α and w have a Gaussian hyperprior, and the
-amplitude of the signal has a flat one, which gives an upper limit where no cell is seen (Gelman 2006, Bayesian
+the shapes of `prior/shapes.py`. The logarithms of the weights α and w have a Gaussian hyperprior. The
+signal's amplitude has a flat one, which gives an upper limit where no cell is seen (Gelman 2006, Bayesian
 Analysis 1, 515). Their posterior is sampled by randomised maximum likelihood (Oliver, He & Reynolds 1996):
 each sample maximises the marginal likelihood about a centre that is drawn from the hyperprior.
 """
