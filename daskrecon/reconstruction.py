@@ -1,33 +1,35 @@
 """From maps or travel times to a flow cube. Start reading here.
 
-    read and check, fit the prior C(k)        campaign/checks.py, campaign/shared_prior.py
-    transfer matrix A(k) and gain G(k)        pipeline/estimator.py: `Estimator.build`
-    transform, x = G y, transform back        pipeline/estimator.py: `Estimator.apply`
+    read and check, fit the prior C(k)        campaign/inputs.py, campaign/prior.py
+    transfer matrix A(k) and gain G(k)        pipeline/build.py
+    transform, x = G y, transform back        pipeline/apply.py
 
 `campaign/graphs.py` takes the last two steps for every member, here and in `run_campaign`.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskrecon.campaign.checks import CheckedInputs, Input, Inputs, with_members_read
-from daskrecon.campaign.graphs import inversion_of
-from daskrecon.campaign.inspection import group_of, refuse_cell
-from daskrecon.campaign.layout import choices
+from daskrecon.campaign.graphs import Group
+from daskrecon.campaign.inputs import Given, Input, Inputs, check_members
+from daskrecon.campaign.inspection import estimator_for, member_of, read_and_fit
 from daskrecon.campaign.lazy_result import lazy_result
-from daskrecon.campaign.loading import describe_members
-from daskrecon.campaign.members import MapsInput, find_members, opaque
+from daskrecon.campaign.members import MapsInput, Members, find_members
+from daskrecon.campaign.noise import with_sigma
 from daskrecon.campaign.progress import no_progress
-from daskrecon.campaign.provenance import digest, input_digests, maps_digests
-from daskrecon.campaign.shared_prior import check_and_fit
-from daskrecon.errors import collect_notices
+from daskrecon.campaign.provenance import digest, input_digests, input_files, maps_digests
+from daskrecon.campaign.reading import reading
+from daskrecon.cluster.execution import opaque, task
+from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import open_dataset
-from daskrecon.pipeline.estimator import Estimator
-from daskrecon.schema.estimator import check_member, estimator_dataset, read_estimator
+from daskrecon.numerics.methods.base import Method
+from daskrecon.numerics.prior.shapes import Shapes
+from daskrecon.pipeline import matrices
+from daskrecon.pipeline.build import build
+from daskrecon.schema.estimator import channel_names, check_member, estimator_dataset, read_estimator
 from daskrecon.schema.prior import prior_dataset
 from daskrecon.schema.settings import Settings
 
@@ -36,23 +38,23 @@ def reconstruct(
     maps: MapsInput,
     kernels: Input | None = None,
     *,
-    method: str = "optimal",
+    method: str = Settings.method,
     noise: MapsInput | None = None,
     spectra: Input | None = None,
     density: Input | None = None,
     prior: Input | None = None,
     model: Input | None = None,
-    axisymmetric: bool = False,
-    azimuthal_orders: int = 0,
+    axisymmetric: bool = Settings.axisymmetric,
+    azimuthal_orders: int = Settings.azimuthal_orders,
     kernel_error: float | None = None,
     depths: ArrayLike | None = None,
-    realisations: int = 32,
-    seed: int = 0,
-    draws: int = 0,
-    residuals: bool = False,
-    fit: str = "shared",
-    exact_gains: bool = False,
-    compress: float = 0.0,
+    realisations: int = Settings.realisations,
+    seed: int = Settings.seed,
+    draws: int = Settings.draws,
+    residuals: bool = Settings.residuals,
+    fit: str = Settings.fit,
+    exact_gains: bool = Settings.exact_gains,
+    compress: float = Settings.compress,
     balance: float | None = None,
     epsilon: float | None = None,
     fraction: float | None = None,
@@ -134,30 +136,10 @@ def reconstruct(
     Dask arrays are read at once only for a prior. All else waits for ``compute()``, which also raises the
     warnings that depend on the cube; they are kept in the variable `doubts`.
     """
-    settings = Settings.of(
-        method=method,
-        axisymmetric=axisymmetric,
-        azimuthal_orders=azimuthal_orders,
-        kernel_error=kernel_error,
-        depths=depths,
-        realisations=realisations,
-        seed=seed,
-        draws=draws,
-        residuals=residuals,
-        fit=fit,
-        exact_gains=exact_gains,
-        compress=compress,
-        balance=balance,
-        epsilon=epsilon,
-        fraction=fraction,
-        rcond=rcond,
-        chunks=chunks,
-        **parameters,
-    )
-    inputs = Inputs(kernels, noise, spectra, density, prior, model)
-    with collect_notices() as notices:
-        checked = check_and_fit(maps, inputs, settings)
-    return lazy_result(checked, input_digests(maps, checked.members, inputs), notices)
+    options = {name: value for name, value in locals().items() if name not in ("maps", "parameters")}
+    given = Given.taken_from(options)
+    inputs, members, notices = read_and_fit(maps, given, Settings.of(**options, **parameters))
+    return lazy_result(inputs, members, input_digests(maps, members, given), notices)
 
 
 def build_estimator(
@@ -188,21 +170,15 @@ def build_estimator(
     ``xarray.dot(transfer, kernel_profiles, dim="coefficient")`` is A at each `kernel_depth`. The other
     variables hold the kernels, the noise and the prior, from which edges are filled and errors follow.
     """
-    with collect_notices() as notices:
-        checked = check_and_fit(maps, Inputs(kernels, noise, spectra, density, prior), Settings.of(**options))
-    refuse_cell(checked)
-    typical = group_of(checked, member, or_median=True).typical
-    source = opaque(checked.members.sources[typical.index]).compute()
-    inversion = inversion_of(checked.problem, checked.method, typical, source)
-    estimator = Estimator.build(
-        inversion.problem,
-        checked.method,
-        opaque(inversion),
-        checked.settings.chunks,
-        gapped=False,
-        other_sigmas=False,
+    inputs, members, notices = read_and_fit(
+        maps, Given(kernels, noise, spectra, density, prior), Settings.of(**options)
     )
-    return estimator_dataset(inversion, estimator.matrices, choices(checked), checked.density, notices)
+    median = members.listed[np.argsort([np.median(one.sigma) for one in members.listed])[len(members) // 2]]
+    chosen = median if member is None else member_of(members, member)
+    estimator = estimator_for(inputs, members, Group(chosen, [chosen]))
+    method, plane = estimator.method.compute(), estimator.plane  # type: ignore[attr-defined]
+    transfer, gain = matrices.transfer_and_gain(opaque(method), plane, task)
+    return estimator_dataset(method, transfer, gain, members.header, inputs.settings, inputs.density, notices)
 
 
 def apply_estimator(estimator: Input, maps: MapsInput) -> xr.Dataset:
@@ -213,7 +189,8 @@ def apply_estimator(estimator: Input, maps: MapsInput) -> xr.Dataset:
     estimator
         What `build_estimator` gave, or the path of its store. Its `gain` may have been changed.
     maps
-        Any data with the channels and the grid that it was built for, as `reconstruct` takes them.
+        Any data with the grid that it was built for, as `reconstruct` takes them. Its channels are found by
+        their labels, and must have been measured in the same way.
 
     Returns
     -------
@@ -221,28 +198,56 @@ def apply_estimator(estimator: Input, maps: MapsInput) -> xr.Dataset:
     member's own `sigma`.
     """
     stored = estimator if isinstance(estimator, xr.Dataset) else open_dataset(estimator, chunks={})
-    with collect_notices() as notices:
-        members = find_members(maps, need_sigma=False)
-        inversion, matrices, settings, density = read_estimator(stored, members.header, members.source)
-        problem = inversion.problem
-        assert problem.noise is not None
-        listed = describe_members(
-            members, problem.box, replace(problem.noise, sigma=inversion.sigma), own_noise=False
-        )
-        checked = CheckedInputs(problem, settings, members, listed, density)
-        checked = with_members_read(checked, no_progress, stay_lazy=False)
-    for member in checked.listed:
-        check_member(inversion, member.sigma, member.gapped, member.name)
-    built = Estimator.build(
-        problem,
-        checked.method,
-        opaque(inversion),
-        None,
-        gapped=any(member.gapped for member in checked.listed),
-        other_sigmas=any(not np.array_equal(member.sigma, inversion.sigma) for member in checked.listed),
-        given=matrices,
+    with reading([estimator, *input_files(maps, Given())]) as notices:
+        found = find_members(maps, need_sigma=False)
+        if (members := found.with_channels(channel_names(stored))) is None:
+            fault = "it lacks channels that the estimator was built for"
+            raise InputError(found.source, fault, "Build an estimator from these data.")
+        method, transfer, gain, settings = read_estimator(stored, members.header, members.source)
+        inputs, members = _checked_for(method, settings, stored, members)
+    built = build(
+        opaque(method),  # type: ignore[arg-type]
+        plane := inputs.plane(),
+        fills=not inputs.periodic or any(member.gapped for member in members.listed),
+        shared=any(not np.array_equal(member.sigma, method.declared.sigma) for member in members.listed),
+        realisations=settings.realisations,
+        seed=settings.seed,
+        given=matrices.into_blocks(plane, transfer, gain, task),
+        run=task,
     )
-    return lazy_result(checked, {"estimator": digest(stored)} | maps_digests(maps, members), notices, built)
+    return lazy_result(
+        inputs, members, {"estimator": digest(stored)} | maps_digests(maps, members), notices, built
+    )
+
+
+def _checked_for(
+    method: Method, settings: Settings, stored: xr.Dataset, members: Members
+) -> tuple[Inputs, Members]:
+    """Hold the members against an estimator's own kernels and noise, as `reconstruct` would."""
+    inputs = Inputs(
+        settings=settings,
+        channels=method.channels,
+        window=method.window,
+        box=method.box,
+        forward=method.forward,
+        noise=method.declared,
+        shapes=method.prior.shapes if method.prior else Shapes.for_kernels(method.forward),
+        prior=method.prior,
+        density=stored["density"].variable.compute() if "density" in stored else None,
+    )
+    if any(member.noise for member in members.listed):
+        notify("The data's own noise_covariance gives their sigma, but the estimator's gives its shape.")
+    inputs, members = check_members(
+        inputs, with_sigma(members, method.declared.sigma, keep_own_noise=True), no_progress
+    )
+    for member in members.listed:
+        check_member(method, member.sigma, member.gapped, member.name)
+    if coloured := [member.name for member in members.listed if not member.white]:
+        notify(
+            f"{coloured[0]}: its noise is not white, as the estimator takes it to be, "
+            "so its errors are too small."
+        )
+    return inputs, members
 
 
 def fit_prior(
@@ -266,6 +271,6 @@ def fit_prior(
     across k and upward, so that the variance at a depth is ``∫ P k dk / 2π``. Keep it with `save`,
     and give it back as ``prior``.
     """
-    prior = check_and_fit(maps, Inputs(kernels, noise, spectra, density), Settings()).problem.prior
+    prior = read_and_fit(maps, Given(kernels, noise, spectra, density), Settings())[0].prior
     assert prior is not None
     return prior_dataset(prior)

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 import daskrecon
-from daskrecon.campaign.checks import Inputs
-from daskrecon.campaign.graphs import inversion_of
-from daskrecon.campaign.shared_prior import check_and_fit
+from daskrecon.campaign.graphs import method_of
+from daskrecon.campaign.inputs import Given
+from daskrecon.campaign.inspection import read_and_fit
 from daskrecon.schema.settings import Settings
 
 PIXEL = 2.0
@@ -79,10 +79,12 @@ def misses(result, truth):
     return np.array([distance(*pair) for pair in zip(result.velocity, truth.velocity, strict=True)])
 
 
-def inversion(maps, kernels, *, noise=None, spectra=None, prior=None, **options):
+def method(maps, kernels, *, noise=None, spectra=None, prior=None, **options):
     """The package's own set-up for these maps, for tests that look inside it."""
-    checked = check_and_fit(maps, Inputs(kernels, noise, spectra, None, prior), Settings.of(**options))
-    return inversion_of(checked.problem, checked.method, checked.listed[0], checked.members.sources[0])
+    inputs, members, _ = read_and_fit(
+        maps, Given(kernels, noise, spectra, None, prior), Settings.of(**options)
+    )
+    return method_of(inputs, members.listed[0], members.sources[0])
 
 
 def awkward_kernels():

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 
@@ -24,13 +23,14 @@ from daskrecon.analysis.independence import (
 from daskrecon.analysis.lags import check_lags, lagged
 from daskrecon.analysis.means import stacked
 from daskrecon.analysis.patches import Patch, member_values, origins
-from daskrecon.campaign.loading import Member, describe_members, look_at
-from daskrecon.campaign.members import MapsInput, Members, close_files, find_members
+from daskrecon.campaign.inputs import Given
+from daskrecon.campaign.members import MapsInput, Members, find_members
 from daskrecon.campaign.progress import Progress, no_progress
-from daskrecon.cluster.execution import stream
-from daskrecon.errors import InputError, collect_notices
+from daskrecon.campaign.provenance import input_files
+from daskrecon.campaign.reading import read_members, reading
+from daskrecon.errors import InputError
 from daskrecon.schema import axes
-from daskrecon.schema.channel_labels import label_dims, label_shape, window_of
+from daskrecon.schema.channel_labels import label_dims, label_shape
 from daskrecon.schema.units import SOLAR_RADIUS
 
 _SAME_PLACE = 0.1  # degrees, or about a pixel
@@ -121,50 +121,51 @@ def average(
     search = _checked(Search(tuple(band), threshold, separation, inflows), width)  # type: ignore[arg-type]
     if catalogue is not None and detect_on is not None and group_by not in MEASURED:
         raise InputError("`detect_on`", "the catalogue already says where the cells are", "Drop one of them.")
-    try:
-        with collect_notices() as notices:
-            members = _with_sigma(find_members(maps, progress=progress))
-            days = None if lags is None else check_lags(members, lags, frame)
-            if detect_on is not None:
-                searched = _matching(detect_on, members, progress)
-            else:
-                searched = (catalogue is None and other_halves(members)) or members
-            grid = Patch.of(members.header)
-            shape = _window(grid, width, members.names[0])
-            column = None if group_by in BUILT_IN else group_by
-            cells = None if catalogue is None else read_catalogue(catalogue, members, column)
-            check_grouping(members, group_by, bins, cells is not None and "key" in cells)
-            if cells is None or group_by in MEASURED:
-                _check_band(search, grid, members.names[0])
-                cells = find_cells(searched, search, detection_depth, detection_channel, progress, cells)
-            groups = group_cells(cells, members, group_by, bins)
-            cells, groups.index = cells.isel(cell=groups.index >= 0), groups.index[groups.index >= 0]
-            cubes = cubes_of(members.header)
-            cells["identity"] = "cell", identities(cells, cubes, grid, search.separation)
-            cells["searched"], shared = cells["source"], None
-            if "noise_share" in cells:
-                shared = SharedNoise(
-                    searched, members, (_read(searched, progress), _read(members, progress)), cells
-                )
-            avoided = None if allow_bias or searched is members else shared
-            if avoided and (same := avoided(cells["source"].values, cells["source"].values)).any():
-                fault = "it is also averaged, or shares frames with what is, so it is not independent"
-                name = searched.names[cells["source"].values[same][0]]
-                raise InputError(name, fault, "Drop `detect_on`, or give `allow_bias=True`.")
-            if days is not None:
-                cells, groups = lagged(members, cells, groups, days, frame, avoided)
-            cells["cube"], biased = ("cell", cubes[cells["source"].values]), False
-            if shared:
-                same = shared(cells["searched"].values, cells["source"].values)
-                same |= (searched is members) & (cells["searched"] == cells["source"]).values
-                cells["noise_share"], biased = cells["noise_share"] * same, bool(same.any())
-            if biased and not allow_bias and (rest := without_searched(members, cells)):
-                members, biased = rest, False
-            result = stacked(members, cells, groups, shape, covariance, progress)
-            if biased:
-                report_bias(result, cells, groups)
-    finally:
-        close_files()
+    with reading(
+        [file for one in (maps, detect_on) if one is not None for file in input_files(one, Given())]
+    ) as notices:
+        members = find_members(maps, pass_over_failed=True, progress=progress)
+        other = None if detect_on is None else _matching(detect_on, members, progress)
+        members = _read(members, progress)
+        days = None if lags is None else check_lags(members, lags, frame)
+        if other is not None:
+            searched = _read(other, progress)
+        else:
+            searched = (catalogue is None and other_halves(members)) or members
+        grid = Patch.of(members.header)
+        shape = _window(grid, width, members.names[0])
+        column = None if group_by in BUILT_IN else group_by
+        cells = None if catalogue is None else read_catalogue(catalogue, members, column)
+        check_grouping(members, group_by, bins, cells is not None and "key" in cells)
+        cells = cells and _in_sound(cells, members)
+        if cells is None or group_by in MEASURED:
+            _check_band(search, grid, members.names[0])
+            cells = find_cells(searched, search, detection_depth, detection_channel, progress, cells)
+            cells = _in_sound(cells, members)
+        groups = group_cells(cells, members, group_by, bins)
+        cells, groups.index = cells.isel(cell=groups.index >= 0), groups.index[groups.index >= 0]
+        cubes = cubes_of(members.header)
+        cells["identity"] = "cell", identities(cells, cubes, grid, search.separation)
+        cells["searched"], shared = cells["source"], None
+        if "noise_share" in cells:
+            shared = SharedNoise(searched, members, cells)
+        avoided = None if allow_bias or searched is members else shared
+        if avoided and (same := avoided(cells["source"].values, cells["source"].values)).any():
+            fault = "it is also averaged, or shares frames with what is, so it is not independent"
+            name = searched.names[cells["source"].values[same][0]]
+            raise InputError(name, fault, "Drop `detect_on`, or give `allow_bias=True`.")
+        if days is not None:
+            cells, groups = lagged(members, cells, groups, days, frame, avoided)
+        cells["cube"], biased = ("cell", cubes[cells["source"].values]), False
+        if shared:
+            same = shared(cells["searched"].values, cells["source"].values)
+            same |= (searched is members) & (cells["searched"] == cells["source"]).values
+            cells["noise_share"], biased = cells["noise_share"] * same, bool(same.any())
+        if biased and not allow_bias and (rest := without_searched(members, cells)):
+            members, biased = rest, False
+        result = stacked(members, cells, groups, shape, covariance, progress)
+        if biased:
+            report_bias(result, cells, groups)
     settings = {
         "cells": "catalogue" if catalogue is not None else "maps" if biased else "independent maps",
         **(vars(search) | cells.attrs if cells.attrs else {}),
@@ -215,7 +216,7 @@ def _window(grid: Patch, width: float, source: str) -> tuple[int, int]:
 
 def _matching(detect_on: MapsInput, members: Members, progress: Progress) -> Members:
     """The members of `detect_on`, which must show the same patches of the Sun in the same order."""
-    other = find_members(detect_on, need_sigma=False, progress=progress)
+    other = find_members(detect_on, need_sigma=False, pass_over_failed=True, progress=progress)
     ours, theirs = Patch.of(members.header), Patch.of(other.header)
     if len(other) != len(members):
         raise InputError(
@@ -244,25 +245,26 @@ def _matching(detect_on: MapsInput, members: Members, progress: Progress) -> Mem
                 m = moved[0]
                 fault = f"its {names[0]} is {there[m]:g}, and that of {members.names[m]} is {here[m]:g}"
                 raise InputError(other.names[m], fault, "Give tiles of the same places, in the same order.")
-    return _with_sigma(other)
+    return other
 
 
-def _with_sigma(members: Members) -> Members:
-    """Members that have only a covariance get its RMS as their `sigma`. Nothing else of it is used."""
-    header = members.header
-    listed = describe_members(members, window_of(header), None, own_noise=True)
-    unknown = [member for member in listed if member.noise and np.isnan(member.sigma).all()]
-    if not unknown:
-        return members
-    sigma = np.array([member.sigma for member in listed])
-    graphs = (dask.delayed(member.noise)().sigma for member in unknown)
-    sigma[[member.index for member in unknown]] = list(stream(graphs, ordered=True))
-    filled = (("member", *label_dims(header)), sigma.reshape(-1, *label_shape(header)))
-    return replace(members, header=header.assign(sigma=filled))
+def _read(members: Members, progress: Progress) -> Members:
+    """Of a member's covariance only the RMS is used, and that only where it has no `sigma`."""
+    header, listed = members.header, list(members.listed)
+    for member in listed:
+        if not (member.noise and np.isnan(member.sigma).all()):
+            sigma = np.nan_to_num(member.sigma, nan=np.inf if "sigma" in header else 0.0)
+            listed[member.index] = replace(member, sigma=sigma, noise=None)
+    members = read_members(
+        replace(members, listed=listed), judge_noise=False, combined=True, progress=progress
+    )
+    sigma = np.array([member.sigma for member in members.listed]).reshape(-1, *label_shape(header))
+    known = (("member", *label_dims(header)), np.where(np.isfinite(sigma), sigma, np.nan))
+    return replace(members, header=members.header.assign(sigma=known))
 
 
-def _read(members: Members, progress: Progress) -> list[Member]:
-    window = window_of(members.header)
-    listed = describe_members(members, window, None, own_noise=False)
-    listed = [replace(member, sigma=np.nan_to_num(member.sigma)) for member in listed]
-    return look_at(members, listed, window, judge_noise=False, progress=progress)[1]
+def _in_sound(cells: xr.Dataset, members: Members) -> xr.Dataset:
+    """Without the cells of members that are left out."""
+    if not (kept := np.isin(cells["source"].values, members.good)).any():
+        raise InputError(members.source, "all cells lie in members that are left out", "Give other members.")
+    return cells.isel(cell=kept)

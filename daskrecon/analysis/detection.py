@@ -14,9 +14,9 @@ import xarray as xr
 
 from daskrecon.analysis.labels import out_in
 from daskrecon.analysis.patches import Patch, rows_by
-from daskrecon.campaign.members import Members, opaque
+from daskrecon.campaign.members import Members
 from daskrecon.campaign.progress import Progress
-from daskrecon.cluster.execution import stream
+from daskrecon.cluster.execution import opaque, stream
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.cells import peaks
@@ -95,7 +95,9 @@ def _sigma(members: Members, index: int) -> Array:
 
 def _clarity(finders: list[_Finder], members: Members) -> Array:
     """Each finder's signal over noise, judged on a few members; -1 where it sees nothing at all."""
-    trials = np.unique(np.linspace(0, len(members) - 1, _TRIAL_MEMBERS).astype(int))
+    trials = np.unique(
+        np.take(members.good, np.linspace(0, len(members.good) - 1, _TRIAL_MEMBERS).astype(int))
+    )
     graphs = (dask.delayed(_powers)(opaque(finders), members.load(i), _sigma(members, i)) for i in trials)
     total, noise = np.sum(list(stream(graphs, ordered=True)), axis=0)
     ratio = np.sqrt(np.maximum(total - noise, 0) / np.maximum(noise, 1e-12 * total.max() + 1e-300))
@@ -186,7 +188,7 @@ def find_cells(
             members.names[0], f"it holds {held}", f"Choose among them with `detection_{option}`."
         )
     finder, place = _in_times(members, search, channel) if times else _in_maps(members, search, depth)
-    jobs: list[tuple[int, Array | None]] = [(index, None) for index in range(len(members))]
+    jobs: list[tuple[int, Array | None]] = [(index, None) for index in members.good]
     if known is not None:
         jobs = [(index, known["centre"].values[rows]) for index, rows in rows_by(known, "source")]
     graphs = (

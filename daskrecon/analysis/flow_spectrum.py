@@ -4,7 +4,6 @@ import json
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,25 +12,22 @@ from dask import delayed
 from numpy.typing import ArrayLike
 
 from daskrecon.analysis.spectrum_figures import RingSums, spectrum_dataset
-from daskrecon.campaign.checks import CheckedInputs, Input, Inputs, check_inputs
-from daskrecon.campaign.loading import Member
-from daskrecon.campaign.members import MapsInput, close_files, find_members, opaque, task_on
+from daskrecon.campaign.inputs import Given, Input, Inputs, read_inputs
+from daskrecon.campaign.members import MapsInput, Member, Members, find_members
+from daskrecon.campaign.prior import with_prior
 from daskrecon.campaign.progress import Progress, no_progress
-from daskrecon.campaign.provenance import input_digests
-from daskrecon.campaign.shared_prior import shared_prior
-from daskrecon.cluster.execution import keep, single_threaded_blas, stream
-from daskrecon.errors import InputError, collect_notices
+from daskrecon.campaign.provenance import input_digests, input_files
+from daskrecon.campaign.reading import reading
+from daskrecon.cluster.execution import keep, opaque, stream, task
+from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import Array, ratio, squared
 from daskrecon.numerics.edges.fill import Filler
 from daskrecon.numerics.edges.trend import fluctuations
 from daskrecon.numerics.flow_spectrum import RingWeights, ring_weights
 from daskrecon.numerics.forward import compass
 from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.inversion import filler_of, without_gaps
-from daskrecon.numerics.noise.spectrum import Spectrum
-from daskrecon.numerics.problem import Problem
+from daskrecon.numerics.noise.model import Noise
 from daskrecon.schema import limits
-from daskrecon.schema.measurement import description_of, is_described
 from daskrecon.schema.settings import Settings
 from daskrecon.schema.units import SOLAR_RADIUS
 
@@ -59,7 +55,7 @@ def flow_spectrum(
 ) -> xr.Dataset:
     """Measure the power of the flow against wavenumber and depth, with the noise removed.
 
-    It uses no prior. All members are combined, on the active `distributed.Client` if there is one.
+    Its weights use no prior. All members are combined, on the active `distributed.Client` if there is one.
 
     Parameters
     ----------
@@ -71,7 +67,7 @@ def flow_spectrum(
         The edges of the bins, in angular degree. By default each is 1.35 times the one before.
     noise_error
         The share by which the power of the noise may be wrong. No number of members lessens it. By default it
-        is 0.05 for a covariance that is given, and else 0.15.
+        is 0.05 for a covariance that is given, and else 0.15. It is raised if the data belie their noise.
     progress
         Called with the stage, the number done and the total.
 
@@ -81,67 +77,78 @@ def flow_spectrum(
     kernel in depth; and the same for the divergent and the swirling flow. ``docs/statistics.md`` explains
     them.
     """
-    inputs = Inputs(kernels, noise, spectra, model=model)
-    Settings(kernel_error=kernel_error)
+    given, settings = (
+        Given(kernels, noise, spectra, model=model),
+        Settings(kernel_error=kernel_error, depths=depths),
+    )
     if noise_error is not None and not 0 <= noise_error <= 1:
         raise InputError("`noise_error`", f"{noise_error!r} is out of range", "Give a share from 0 to 1.")
-    try:
-        with single_threaded_blas(), collect_notices() as notices:
-            members = find_members(maps, need_sigma=noise is None, progress=progress)
-            checked = check_inputs(members, inputs, Settings(method="sola", depths=depths), progress)
-            problem = checked.problem
-            _check_noise(checked)
-            targets, edges = _depths(problem, depths), _edges(problem, bins, members.source)
-            if any(member.gapped for member in checked.listed):
-                checked = checked.with_prior(shared_prior(checked))
-            surface = np.clip(_SURFACE, *problem.forward.basis.depth[[0, -1]])
-            sums = _measured(checked, np.append(targets, surface), edges, progress)
-            digests = input_digests(maps, members, inputs)
-    finally:
-        close_files()
-    described = is_described(members.header)
-    if kernel_error is None:
-        own = kernels is None and described
-        kernel_error = description_of(members.header, members.source).kernel_error if own else 0.0
-    if noise_error is None:
-        given = noise is not None or members.has_noise(0)
-        noise_error = _GIVEN_COVARIANCE if given else _OTHER_NOISE
-    settings = {"kernel_error": kernel_error, "noise_error": noise_error, "depths": targets.tolist()}
-    spectrum = spectrum_dataset(sums, problem, targets, edges, kernel_error, noise_error)
-    if model is not None:
-        spectrum = spectrum.assign_coords(model=("model", checked.model_labels, {"long_name": "model"}))
-    recorded = {"settings": settings, "inputs": digests, "warnings": notices}
+    with reading(input_files(maps, given)) as notices:
+        members = find_members(maps, need_sigma=noise is None, pass_over_failed=True, progress=progress)
+        if noise_error is None:
+            noise_error = (
+                _GIVEN_COVARIANCE if noise is not None or members.has_noise(members.good[0]) else _OTHER_NOISE
+            )
+        inputs, members = read_inputs(members, given, settings, progress, combined=True)
+        _check_noise(inputs, members)
+        targets, edges = _depths(inputs, depths), _edges(inputs, bins, members.source)
+        inputs = with_prior(inputs, members, progress)
+        noise_error = _widened(noise_error, inputs, members.source)
+        surface = np.clip(_SURFACE, *inputs.forward.basis.depth[[0, -1]])
+        sums = _measured(inputs, members, np.append(targets, surface), edges, progress)
+        digests = input_digests(maps, members, given)
+    spectrum = spectrum_dataset(sums, inputs, targets, edges, noise_error)
+    if inputs.models is not None:
+        spectrum = spectrum.assign_coords(model=("model", inputs.models.labels, {"long_name": "model"}))
+    chosen = {"kernel_error": inputs.kernel_error, "noise_error": noise_error, "depths": targets.tolist()}
+    recorded = {"settings": chosen, "inputs": digests, "warnings": notices}
     return spectrum.assign_attrs({name: json.dumps(value) for name, value in recorded.items()})
 
 
-def _check_noise(checked: CheckedInputs) -> None:
-    noise = checked.problem.noise
-    for member in checked.listed:
-        if not member.noise and (noise.origin == "cautious" if noise else not member.white):
+def _check_noise(inputs: Inputs, members: Members) -> None:
+    for member in (members.listed[index] for index in members.good):
+        if (member.sigma == 0).any():
+            raise InputError(
+                member.name, "sigma is 0, so it cannot weigh the data", "Give each map's RMS noise."
+            )
+        if not member.noise and (inputs.noise.origin == "cautious" if inputs.noise else not member.white):
             remedy = "Give its covariance, or members of pure noise, with `noise`."
             raise InputError(
                 member.name, "its noise is not white, and must be known to be subtracted", remedy
             )
 
 
-def _depths(problem: Problem, chosen: ArrayLike | None) -> Array:
+def _widened(noise_error: float, inputs: Inputs, source: str) -> float:
+    """The fit of a prior finds how much noise there is. What `sigma` leaves out would pass for flow."""
+    assert inputs.prior is not None
+    level = float(np.median(inputs.prior.noise_level.power))
+    if abs(level - 1) <= noise_error:
+        return noise_error
+    notify(
+        f"{source}: its noise is {np.sqrt(level):.2g} times what sigma says, so noise_error is raised to "
+        f"{abs(level - 1):.2g}. Correct sigma to get smaller errors."
+    )
+    return abs(level - 1)
+
+
+def _depths(inputs: Inputs, chosen: ArrayLike | None) -> Array:
     if chosen is not None:
-        limits.check_size(problem.depths.size, _MOST_DEPTHS, "depths", "`depths`")
-        return problem.depths
-    top, bottom = problem.forward.basis.depth[[0, -1]]
+        limits.check_size(inputs.depths.size, _MOST_DEPTHS, "depths", "`depths`")
+        return inputs.depths
+    top, bottom = inputs.forward.basis.depth[[0, -1]]
     return np.array([depth for depth in _USUAL_DEPTHS if top <= depth <= bottom] or [(top + bottom) / 2])
 
 
-def _edges(problem: Problem, bins: Sequence[float] | None, source: str) -> Array:
+def _edges(inputs: Inputs, bins: Sequence[float] | None, source: str) -> Array:
     """In rad Mm⁻¹. A taper spreads the mean over the first two waves, so open data begin later."""
-    window = problem.window
+    window = inputs.window
     step = 2 * np.pi / min(window.ny * window.dy, window.nx * window.dx)
-    lowest, highest = (0.9 if problem.periodic else 1.45) * step, np.pi / max(window.dy, window.dx)
+    lowest, highest = (0.9 if inputs.periodic else 1.45) * step, np.pi / max(window.dy, window.dx)
     if bins is None:
         edges = [lowest]
         while (following := max(edges[-1] * _BIN_RATIO, edges[-1] + step)) < highest:
             edges.append(following)
-        response = squared(problem.forward.transfer(compass(window, np.array(edges)))).reshape(len(edges), -1)
+        response = squared(inputs.forward.transfer(compass(window, np.array(edges)))).reshape(len(edges), -1)
         seen = np.flatnonzero(response.sum(axis=1) >= _FAINT * response.sum(axis=1).max())
         found = np.array(edges[: seen[-1] + 2])
     else:
@@ -163,59 +170,59 @@ def _edges(problem: Problem, bins: Sequence[float] | None, source: str) -> Array
     return found
 
 
-def _measured(checked: CheckedInputs, depths: Array, edges: Array, progress: Progress) -> RingSums:
+def _measured(inputs: Inputs, members: Members, depths: Array, edges: Array, progress: Progress) -> RingSums:
     """Members share their weights unless they differ in their channels or bring a covariance of their own."""
-    alike, window = defaultdict[Any, list[Member]](list), checked.problem.window
-    for member in checked.listed:
+    alike = defaultdict[Any, list[Member]](list)
+    for member in (members.listed[index] for index in members.good):
         alike[member.index if member.noise else np.isfinite(member.sigma).tobytes()].append(member)
-    modes, size = window.modes(edges[-1]), max(_VALUES_PER_TASK // len(checked.problem.channels) ** 2, 16)
+    modes, size = inputs.window.modes(edges[-1]), max(_VALUES_PER_TASK // len(inputs.channels) ** 2, 16)
     modes = modes[~modes.nyquist_x & ~modes.nyquist_y]
     ring_of = np.searchsorted(edges, modes.k, side="right") - 1
     pieces = [(ring, some) for ring in range(edges.size - 1) for some in modes[ring_of == ring].pieces(size)]
-    shared, total = keep(opaque(checked.problem)), RingSums(np.array([ring for ring, _ in pieces]))
-    for members in alike.values():
-        typical = replace(members[0], sigma=np.median([member.sigma for member in members], axis=0))
-        problem = delayed(Member.within)(opaque(typical), shared)
-        parts = [delayed(partial(_weights, typical.sigma, some, depths))(problem) for _, some in pieces]
-        gapped = any(member.gapped for member in members)
-        filler = delayed(filler_of)(problem, typical.sigma, opaque(Spectrum.white())) if gapped else None
+    shared, total = keep(opaque(inputs)), RingSums(np.array([ring for ring, _ in pieces]))
+    for group in alike.values():
+        typical = replace(group[0], sigma=np.median([member.sigma for member in group], axis=0))
+        noise = task(Inputs.noise_of, shared, typical)
+        parts = [task(_weights, shared, noise, some, depths) for _, some in pieces]
+        filler = task(_filler, shared, noise) if any(member.gapped for member in group) else None
         weights = keep(delayed(tuple)([parts, filler]))
-        sums, models = delayed(_fixed)(shared, weights).compute()
-        graphs = (
-            task_on([checked.members.sources[m.index]], partial(_power, m), shared, weights) for m in members
-        )
-        for member, (power, gaps) in zip(members, stream(graphs, ordered=True), strict=True):
+        sums, models = task(_fixed, shared, weights).compute()
+        graphs = (task(_power, shared, weights, member, members.sources[member.index]) for member in group)
+        for member, (power, gaps) in zip(group, stream(graphs, ordered=True), strict=True):
             scale = ratio(np.nan_to_num(member.sigma, posinf=0), typical.sigma)
             total.add(power, gaps, scale, sums, models)
-            progress("members", total.members, len(checked.listed))
+            progress("members", total.members, len(members.good))
     return total
 
 
-def _weights(sigma: Array, modes: Modes, depths: Array, problem: Problem) -> RingWeights:
-    assert problem.noise is not None
-    return ring_weights(problem, replace(problem.noise, sigma=sigma), modes, depths)
+def _weights(inputs: Inputs, noise: Noise, modes: Modes, depths: Array) -> RingWeights:
+    return ring_weights(inputs.forward, noise, modes, depths, inputs.periodic)
 
 
-def _ring_power(problem: Problem, parts: list[RingWeights], data: Array) -> Array:
-    spectra = fluctuations(data, problem.channels.groups, problem.window, problem.periodic)[0]
+def _filler(inputs: Inputs, noise: Noise) -> Filler:
+    assert inputs.prior is not None
+    return Filler.of(inputs.forward, inputs.prior, noise, inputs.window, inputs.box)
+
+
+def _ring_power(inputs: Inputs, parts: list[RingWeights], data: Array) -> Array:
+    spectra = fluctuations(data, inputs.channels.groups, inputs.window, inputs.periodic)[0]
     return np.array([part.power(spectra) for part in parts])
 
 
-def _fixed(problem: Problem, weights: tuple[list[RingWeights], Any]) -> tuple[dict[str, Array], Array | None]:
+def _fixed(inputs: Inputs, weights: tuple[list[RingWeights], Any]) -> tuple[dict[str, Array], Array | None]:
     """What needs no data: the sums of each piece of a ring, and the power of the models."""
-    parts, models = weights[0], problem.models
+    parts, models = weights[0], inputs.models
     sums = {name: np.array([part.sums[name] for part in parts]) for name in parts[0].sums}
     return sums, None if models is None else np.stack(
-        [_ring_power(problem, parts, m) for m in models], axis=1
+        [_ring_power(inputs, parts, m) for m in models.data], axis=1
     )
 
 
 def _power(
-    member: Member, problem: Problem, weights: tuple[list[RingWeights], Filler], source: Any
+    inputs: Inputs, weights: tuple[list[RingWeights], Filler], member: Member, source: Any
 ) -> tuple[Array, float]:
     """One member's power in each piece of a ring, and the share of its pixels that are gaps."""
-    data = member.read(source)
-    gaps = float(np.isnan(data[np.isfinite(member.sigma)]).mean())
-    return _ring_power(
-        problem, weights[0], without_gaps(problem, weights[1], data, member.sigma) if gaps else data
-    ), gaps
+    data, (parts, filler) = member.read(source), weights
+    if gaps := float(np.isnan(data[np.isfinite(member.sigma)]).mean()):
+        data = filler.close_gaps(data, inputs.window, inputs.channels.groups)
+    return _ring_power(inputs, parts, data), gaps

@@ -12,13 +12,14 @@ import xarray as xr
 
 from daskrecon.analysis.detection import BIASED, searched_channels, searched_in
 from daskrecon.analysis.grouping import Groups
-from daskrecon.analysis.patches import Patch, member_times, member_values, rows_by
-from daskrecon.campaign.loading import Member, same_noise
+from daskrecon.analysis.patches import Patch, member_values, rows_by
 from daskrecon.campaign.members import Members
+from daskrecon.campaign.reading import same_noise
 from daskrecon.errors import note, notify
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.waves.measurement import GEOMETRIES
 from daskrecon.numerics.waves.noise import independent_sets
+from daskrecon.schema.joining import member_times
 from daskrecon.schema.measurement import description_of, is_described
 
 _OVERLAP = 0.02  # share of their frames that two cubes may have in common, since their times are rounded
@@ -89,14 +90,14 @@ class SharedNoise:
 
     searched: Members
     averaged: Members
-    looks: tuple[list[Member], list[Member]]  # of both, once they were read
     cells: xr.Dataset
 
     def __call__(self, searched: Array, averaged: Array) -> Array:
         """For pairs of positions among the two sets of members."""
         pairs, place = np.unique([searched, averaged], axis=1, return_inverse=True)
-        channels, (theirs, ours) = searched_channels(self.searched.header, self.cells), self.looks
-        copies = [same_noise(theirs[s], ours[a], channels) for s, a in pairs.T]
+        channels = searched_channels(self.searched.header, self.cells)
+        theirs, ours = self.searched.listed, self.averaged.listed
+        copies = [ours[a].was_read and same_noise(theirs[s], ours[a], channels) for s, a in pairs.T]
         filters = channels_sharing_noise(self.searched, self.averaged, self.cells)
         shared = copies | (self._same_frames(*pairs) & (filters is None or bool(filters.any())))
         return shared[place.ravel()]

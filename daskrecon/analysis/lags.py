@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.analysis.grouping import Groups
-from daskrecon.analysis.patches import Patch, member_times, origins, tile_angle
+from daskrecon.analysis.patches import Patch, origins, tile_angle
 from daskrecon.campaign.members import Members
 from daskrecon.errors import InputError, note, notify
 from daskrecon.numerics.arrays import Array
+from daskrecon.schema.joining import member_times
 from daskrecon.schema.units import DEGREE, SOLAR_RADIUS
 
 _DAY = 86400.0  # s
@@ -56,9 +57,9 @@ def lagged(
         source = cells["source"].values
         centre = cells["centre"].values + shift[source] / grid.pixel
         centre = (centre + 0.5) % grid.shape - 0.5 if grid.periodic else centre
-        kept = (later[source] >= 0) & ((centre >= -0.5) & (centre <= np.subtract(grid.shape, 0.5))).all(
-            axis=1
-        )
+        kept = np.isin(later[source], members.good) & (
+            (centre >= -0.5) & (centre <= np.subtract(grid.shape, 0.5))
+        ).all(axis=1)
         table = cells.assign(source=("cell", later[source]), centre=(("cell", "axis"), centre))
         if searched and (biased := kept & searched(source, later[source])).any():
             fault = (

@@ -10,10 +10,10 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from daskrecon.analysis.labels import pairs_of
-from daskrecon.campaign.members import MapsInput, Members, close_files, find_members, opaque
-from daskrecon.campaign.noise_estimate import noise_from_members
+from daskrecon.campaign.members import MapsInput, Members, close_files, find_members
+from daskrecon.campaign.noise import noise_from_members
 from daskrecon.campaign.progress import Progress, no_progress
-from daskrecon.cluster.execution import stream
+from daskrecon.cluster.execution import opaque, stream
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import Array, ratio, squared
 from daskrecon.numerics.edges.trend import fluctuations

@@ -14,15 +14,13 @@ from numpy.typing import NDArray
 from daskrecon.analysis.covariance import Covariance
 from daskrecon.analysis.grouping import Groups
 from daskrecon.analysis.patches import Patch, allocate, rows_by
-from daskrecon.campaign.members import Members, opaque
+from daskrecon.campaign.members import Members
 from daskrecon.campaign.progress import Progress
-from daskrecon.cluster.execution import stream
+from daskrecon.cluster.execution import opaque, stream
 from daskrecon.errors import InputError
 from daskrecon.numerics.cells.stacking import CellSums, Cutter, mean_of
 from daskrecon.schema import axes
 from daskrecon.schema.channel_labels import data_variable, label_dims
-
-_OTHER_UNIT = 30.0  # the least factor between two members that is taken for a wrong unit
 
 
 def _cube_sums(
@@ -31,8 +29,8 @@ def _cube_sums(
     grid: Patch,
     shape: tuple[int, int],
     cells: dict[str, NDArray[Any]],
-) -> tuple[dict[int, CellSums], dict[int, float]]:
-    """The sums of each batch of `cells`, and the RMS of each member. The members show the same cells."""
+) -> dict[int, CellSums]:
+    """The sums of each batch of `cells`. The members show the same cells."""
     # A map without a noise level is a missing map.
     planes = {m: np.where(np.isnan(sigma[m])[..., None, None], np.nan, maps[m]) for m in maps}
     cutters = {
@@ -45,19 +43,7 @@ def _cube_sums(
             rows = np.flatnonzero(here & (cells["identity"] == identity))
             yield reduce(np.add, (cutters[cells["source"][row]].cut(cells["centre"][row]) for row in rows))
 
-    sums = {int(batch): CellSums.of(cut_outs(batch)) for batch in np.unique(cells["batch"])}
-    return sums, {m: float(np.ma.masked_invalid(own[..., ::2, ::2]).std()) for m, own in planes.items()}
-
-
-def _check_units(sizes: dict[str, float]) -> None:
-    """From each member's RMS. One in another unit would make the average alone, or drop out of it."""
-    logs = {name: np.log(size) for name, size in sizes.items() if size > 0}
-    if logs and np.ptp(list(logs.values())) > np.log(_OTHER_UNIT):
-        usual = np.median(list(logs.values()))
-        odd = max(logs, key=lambda name: abs(logs[name] - usual))
-        other = max(logs, key=lambda name: abs(logs[name] - logs[odd]))
-        fault = f"its RMS is {sizes[odd] / sizes[other]:.2g} times that of {other}"
-        raise InputError(odd, fault, "Check its unit and its fill value, or leave it out.")
+    return {int(batch): CellSums.of(cut_outs(batch)) for batch in np.unique(cells["batch"])}
 
 
 def stacked(
@@ -89,10 +75,8 @@ def stacked(
     sigma = np.empty((groups.labels.size, *noise.shape[1:]))
     velocity, error, count = (allocate((*sigma.shape, *shape)) for _ in range(3))
     running: dict[int, CellSums] = {}
-    sizes: dict[str, float] = {}
     with closing(stream(graphs, ordered=True)) as results:  # type: ignore[type-var]
-        for job, (parts, rms) in enumerate(results):
-            sizes |= {members.names[member]: size for member, size in rms.items()}
+        for job, parts in enumerate(results):
             for batch, part in parts.items():
                 group = group_of[batch]
                 running[group] = running[group] + part if group in running else part
@@ -102,7 +86,7 @@ def stacked(
                     mean = mean_of(running.pop(group))
                     if np.isnan(mean.sigma).all():
                         raise InputError(
-                            members.names[min(rms)],
+                            members.names[columns["source"][jobs[job][1][0]]],
                             f"all cells of the member '{groups.labels[group]}' lie in gaps",
                             "Take them out of the catalogue.",
                         )
@@ -111,7 +95,6 @@ def stacked(
                     sigma[group] = mean.sigma.reshape(sigma.shape[1:])
                     scatter.measure(group, mean)
             progress("averaging", job + 1, len(jobs))
-    _check_units(sizes)
 
     labels, (variable, described, of_sigma) = label_dims(header), data_variable(header)
     dims, units = ("member", *labels, "y", "x"), described["units"]

@@ -6,12 +6,19 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.analysis.flow_cubes import by_member
-from daskrecon.errors import InputError
+from daskrecon.campaign.members import failures_of, pass_over
+from daskrecon.campaign.reading import odd_members, probe_places, repeated_members
+from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import PathLike, open_dataset
+from daskrecon.numerics.doubts import Doubt
 from daskrecon.numerics.resolution import stands_out
 from daskrecon.schema import axes
+from daskrecon.schema.joining import member_times
 from daskrecon.schema.stamp import check_stamp
 
+_NEEDED = ("velocity", "noise", "rms", "reliable")
+# A member with one of these doubts may be far from its own error bars.
+_GRAVE = Doubt.poor_fit | Doubt.sigma_disagrees | Doubt.noise_amplified | Doubt.seam | Doubt.not_converged
 _IN_ANY = ("gap", "near_edge")
 _OF_MEMBERS = ("failure", "doubts", "converged", "iterations", "chi_square", "sigma", "mask", "residual")
 
@@ -46,12 +53,51 @@ def member_mean(result: xr.Dataset | PathLike) -> xr.Dataset:
     if "radius" in data.dims and kind == "result":
         fault = "the errors of fitted cells are mostly common to them all, and cannot be averaged"
         raise InputError(source, fault, "Put the cells into one member with `daskrecon.average`.")
-    data = data.isel(member=data["failure"].values == "") if "failure" in data else data
+    if kind == "result" and (lacking := [name for name in _NEEDED if name not in data]):
+        raise InputError(source, f"it lacks {' and '.join(lacking)}", "Give the whole result.")
+    data = _sound_members(data, source)
     data = by_member(data.drop_vars(_OF_MEMBERS, errors="ignore"), draw=1)  # type: ignore[arg-type]
     count = data.sizes["member"]
     with xr.set_options(keep_attrs=True):
         mean = _of_derived(data, source) if kind == "derived" else _of_result(data)
     return mean.assign_attrs(data.attrs, member_count=count)
+
+
+def _sound_members(data: xr.Dataset, source: str) -> xr.Dataset:
+    """Without the members that failed, are far stronger than the others, or repeat another."""
+    names = np.array([f"{source}, member {label}" for label in data["member"].values])
+    if failures := failures_of(data):
+        if len(failures) == names.size:
+            raise InputError(source, "all its members have failed", "Read their `failure`.")
+        pass_over(names.tolist(), failures)
+        data, names = data.drop_isel(member=list(failures)), np.delete(names, list(failures))
+    if "rms" in data and "velocity" in data:
+        pixels = np.unravel_index(
+            probe_places(data.sizes["y"] * data.sizes["x"]), (data.sizes["y"], data.sizes["x"])
+        )
+        at = {dim: xr.DataArray(places, dims="pixel") for dim, places in zip("yx", pixels, strict=True)}
+        layer = data["velocity"].isel(dict.fromkeys({"component", "depth"} & set(data.dims), 0))
+        seen = (
+            xr.Dataset({"probe": layer.isel(at), **data[["rms", "noise"]]}).transpose("member", ...).compute()
+        )
+        # A weak flow has a cube of any size down to 0, so the noise sets a floor.
+        strengths = np.hypot(seen["rms"].values, seen["noise"].values).reshape(names.size, -1).max(axis=1)
+        probes = (
+            seen["probe"].values * (seen["noise"].values.reshape(names.size, -1) > 0).any(axis=1)[:, None]
+        )
+        unsound = np.union1d(
+            odd_members(names.tolist(), strengths, combined=True),
+            repeated_members(names.tolist(), list(probes), member_times(data), combined=True),
+        )
+        data, names = data.drop_isel(member=unsound), np.delete(names, unsound)
+    grave = np.atleast_1d(data["doubts"].values.astype(int) & int(_GRAVE) if "doubts" in data else 0)
+    if (doubted := np.flatnonzero(grave)).size:
+        reasons = " and ".join(str(doubt.name) for doubt in Doubt(int(grave[doubted[0]])))
+        notify(
+            f"{doubted.size} of {names.size} members are in doubt, first {names[doubted[0]]} ({reasons}). "
+            "They are in the mean, whose error does not allow for that."
+        )
+    return data
 
 
 def _of_result(data: xr.Dataset) -> xr.Dataset:

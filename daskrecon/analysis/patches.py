@@ -64,10 +64,3 @@ def rows_by(cells: xr.Dataset, column: str) -> list[tuple[int, NDArray[np.intp]]
     order = np.argsort(source, kind="stable")
     found, starts = np.unique(source[order], return_index=True)
     return list(zip(found.tolist(), np.split(order, starts[1:]), strict=True))
-
-
-def member_times(header: xr.Dataset) -> NDArray[np.datetime64] | None:
-    """The date of each member, if all have one."""
-    names = [name for name in (axes.find(header.coords, "time"), "member", *header.coords) if name]
-    name = next((name for name in names if header[name].dtype.kind == "M"), None)
-    return None if name is None or np.isnat(times := member_values(header, str(name))).any() else times

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskrecon.campaign.inputs import Inputs
 from daskrecon.numerics.arrays import Array, ratio
 from daskrecon.numerics.components import COMPONENTS, N_COMPONENTS
 from daskrecon.numerics.flow_spectrum import ROW_PARTS
 from daskrecon.numerics.prior.survey import TAPER_REDUNDANCY
-from daskrecon.numerics.problem import Problem
 from daskrecon.schema import axes
 from daskrecon.schema.stamp import stamp
 from daskrecon.schema.units import SOLAR_RADIUS
@@ -56,7 +56,7 @@ class RingSums:
 
 
 def spectrum_dataset(
-    sums: RingSums, problem: Problem, depths: Array, edges: Array, kernel_error: float, noise_error: float
+    sums: RingSums, inputs: Inputs, depths: Array, edges: Array, noise_error: float
 ) -> xr.Dataset:
     """The last depth of the `sums` is one near the surface, which is not among the `depths`.
 
@@ -65,11 +65,11 @@ def spectrum_dataset(
     mean = {name: total / sums.members for name, total in sums.totals.items()}
     count, power, noise = mean["count"][:, None, None], mean["power"], mean["noise"]
     # A taper ties a mode to its neighbours, but fewer of those lie within a narrow ring.
-    window = problem.window
+    window = inputs.window
     waves = np.diff(edges)[:, None, None] * min(window.ny * window.dy, window.nx * window.dx) / (2 * np.pi)
-    redundancy = 1 if problem.periodic else TAPER_REDUNDANCY * waves / (waves + 0.55)
+    redundancy = 1 if inputs.periodic else TAPER_REDUNDANCY * waves / (waves + 0.55)
     signal, scatter = np.maximum(power, 0), 2 * redundancy / sums.members
-    stated = (noise_error * noise) ** 2 + (2 * kernel_error * signal) ** 2 + mean["gaps"] ** 2
+    stated = (noise_error * noise) ** 2 + (2 * inputs.kernel_error * signal) ** 2 + mean["gaps"] ** 2
     error = np.sqrt(scatter * (mean["noise_squared"] + 2 * signal * noise / count) + stated)
     sample = signal * np.sqrt(scatter / count)
 
@@ -78,7 +78,7 @@ def spectrum_dataset(
 
     surface = np.maximum(power - _LIMIT * error, 0)[:, _PART_ROWS, -1]
     leaked = by_row(np.einsum("bpdq,bq->bpd", mean["leak"], surface) / count, np.mean)
-    localised = by_row(mean["match"] / count >= _LOCALISED, np.all) & (not problem.assumed_kernels)
+    localised = by_row(mean["match"] / count >= _LOCALISED, np.all) & (not inputs.forward.assumed)
     figures = {
         "power": power,
         "power_error": error,
@@ -111,9 +111,9 @@ def spectrum_dataset(
     variables["k_bounds"] = (("k", "bound"), np.stack([edges[:-1], edges[1:]], axis=1))
 
     k = (edges[:-1] + edges[1:]) / 2
-    coords = axes.coordinates(component=COMPONENTS, depth=depths, k=k, flow_depth=problem.forward.basis.depth)
+    coords = axes.coordinates(component=COMPONENTS, depth=depths, k=k, flow_depth=inputs.forward.basis.depth)
     coords["k"].attrs["bounds"] = "k_bounds"
     coords["part"] = xr.Variable("part", list(PARTS), {"long_name": "part of the horizontal flow"})
     coords["degree"] = xr.Variable("k", k * SOLAR_RADIUS, {"units": "1", "long_name": "angular degree"})
     attributes = {**stamp("flow spectrum"), "title": "Spectrum of the flow", "member_count": sums.members}
-    return xr.Dataset(variables, coords, attributes | {"assumed_kernels": int(problem.assumed_kernels)})
+    return xr.Dataset(variables, coords, attributes | {"assumed_kernels": int(inputs.forward.assumed)})

@@ -1,196 +1,320 @@
-"""The graphs of a reconstruction: for each group of members, build its estimator and apply it.
+"""The graph of a reconstruction: for each group of members, `build` its estimator and `apply` it.
 
-The steps are always those of `pipeline/estimator.py`. The gain is built in chunks of wavevectors. If it is
-used more than once and fits in memory, each batch of members applies it in one task. Among many members,
-one with a gain of its own also builds it in that task, so that nothing moves between workers.
+Those two functions work on plain arrays. This file decides which of their steps become Dask tasks:
+
+- One large member needs every worker, so each block of wavevectors is a task.
+- An estimator that is used again is gathered once, and each batch of members applies it in one task.
+- Among many members, one with a gain of its own builds and applies it in one task, and so does every cell.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
-from dask import delayed
+import scipy.linalg
 from dask.delayed import Delayed
 
-from daskrecon.campaign.checks import CheckedInputs
-from daskrecon.campaign.loading import Member
-from daskrecon.campaign.members import opaque, task_on
-from daskrecon.campaign.shared_prior import refuse_false_zero
-from daskrecon.campaign.sharing import Group, groups
-from daskrecon.campaign.signs import check_signs
-from daskrecon.cluster.execution import thread_count
+from daskrecon.campaign.inputs import Inputs, checked_data
+from daskrecon.campaign.members import Member, Members
+from daskrecon.campaign.prior import own_prior
+from daskrecon.cluster.execution import opaque, task, thread_count
 from daskrecon.errors import InputError
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.cells.cell import Cell
-from daskrecon.numerics.inversion import Inversion, set_up, with_noise
+from daskrecon.numerics.cube import Cube
+from daskrecon.numerics.edges.box import has_gaps
+from daskrecon.numerics.edges.fill import Filler
+from daskrecon.numerics.edges.trend import fluctuations
+from daskrecon.numerics.forward import compass
 from daskrecon.numerics.methods.base import Method
-from daskrecon.numerics.problem import Problem
-from daskrecon.pipeline.cell_estimator import CellEstimator
-from daskrecon.pipeline.estimator import Estimator
-from daskrecon.pipeline.sizes import fits_in_memory
-from daskrecon.pipeline.wavevectors import labelled
+from daskrecon.numerics.noise.classes import noise_classes, noise_metric
+from daskrecon.numerics.noise.spectrum import Spectrum
+from daskrecon.numerics.prior.survey import survey
+from daskrecon.pipeline import apply
+from daskrecon.pipeline.build import Estimator, Run, at_once, build
+from daskrecon.pipeline.solved import Solved, solved_cell
 
 _MANY_MEMBERS = 16  # They keep the workers busy without being split up.
 _BATCH_PIXELS, _LARGEST_BATCH = 2**18, 8
-AnyEstimator = Estimator | CellEstimator
+_FEW_GAINS = 8  # Up to this many are all made exactly.
 Extra = tuple[str, int]  # a further cube of a member: its variable, and which draw or model it is
 Key = tuple[int, Extra | None]  # a member, and one of its further cubes or None for its result
 Job = tuple[list[Key], Delayed]  # The graph gives a `Solved` or a `Cube` for each key.
 Hold = Callable[[Delayed], Delayed]
 
 
+@dataclass(frozen=True)
+class Group:
+    """Members that share the estimator which is made for `typical`."""
+
+    typical: Member
+    members: list[Member]
+    noise_class: int = 0  # counted from 1; it is 0 if the estimator is exactly that of each member
+
+
 def graphs(
-    checked: CheckedInputs, todo: list[int], hold: Hold = lambda graph: graph, given: Estimator | None = None
+    inputs: Inputs,
+    members: Members,
+    todo: list[int],
+    hold: Hold = lambda graph: graph,
+    given: Estimator | None = None,
 ) -> Iterator[Job]:
     """The graphs of the members in `todo`, group after group. A `given` estimator serves them all.
 
     A campaign computes each graph as it comes, and its `hold` keeps in memory what several of them use.
     """
-    problem, wanted, listed = hold(opaque(checked.problem)), set(todo), checked.listed
-    many = len(todo) > _MANY_MEMBERS and not (extras(checked) or checked.problem.cell)
-    many = many and fits_in_memory(checked.problem, checked.method)
-    for group in [Group(listed[todo[0]], listed)] if given else groups(checked):
-        if not (members := [member for member in group.members if member.index in wanted]):
+    shared, wanted, further = hold(opaque(inputs)), set(todo), extras(inputs)
+    many = len(todo) > _MANY_MEMBERS and inputs.plane().is_kept and not further
+    for group in [Group(members.listed[todo[0]], members.listed)] if given else groups(inputs, members):
+        if not (own := [member for member in group.members if member.index in wanted]):
             continue
-        if len(group.members) == 1 and many:
-            task = partial(_build_and_apply, group, checked.method, checked.settings.chunks)
+        first, source = own[0], members.sources[own[0].index]
+        if inputs.cell:
             yield (
-                [(members[0].index, None)],
-                task_on([checked.members.sources[members[0].index]], task, problem),
+                [(first.index, extra) for extra in (None, *further)],
+                task(_whole_cell, shared, first, source),
             )
-            continue
-        try:
-            estimator: Any = given or estimator_of(checked, problem, group)
-            reused = len(members) > 1 or extras(checked)
-            if reused and estimator.fits_in_memory:
-                estimator = hold(estimator.in_memory())
-        except InputError as fault:
-            yield [(member.index, None) for member in members], delayed(_fail)(opaque(fault))
-            continue
-        yield from _applied(checked, estimator, members)
+        elif many and len(group.members) == 1:
+            yield [(first.index, None)], task(_whole_member, shared, group, source)
+        else:
+            try:
+                estimator = given or estimator_of(
+                    inputs, shared, group, members.sources[group.typical.index], task
+                )
+                gathered = (
+                    (len(own) > 1 or further) and estimator.plane.is_kept and hold(_gathered(estimator))
+                )
+            except InputError as fault:
+                yield [(member.index, None) for member in own], task(_fail, fault)
+                continue
+            yield from _applied(
+                inputs, shared, members, own, gathered if isinstance(gathered, Delayed) else estimator
+            )
 
 
-def estimator_of(checked: CheckedInputs, problem: Delayed, group: Group) -> AnyEstimator:
-    """The lazy estimator of a `group`. `problem` is that of the inputs, as a node of the graph."""
-    member, source = group.typical, opaque(checked.members.sources[group.typical.index])
-    if checked.problem.cell:
-        own = opaque(member)
-        return CellEstimator(delayed(cell_of)(problem, own, source), delayed(_with_models)(problem, own))
-    if checked.problem.prior is None and checked.method.uses_prior and member.prior is None:
-        member = replace(member, prior=own_prior(checked, problem, member).compute())
-    inversion = delayed(inversion_of)(problem, checked.method, opaque(member), source)
-    sizes = replace(checked.problem, prior=member.prior or checked.problem.prior)
-    return _build(sizes, checked.method, inversion, group, checked.settings.chunks)
+def extras(inputs: Inputs) -> list[Extra]:
+    draws = [("velocity_draws", draw) for draw in range(inputs.settings.draws)]
+    return draws + [("model_velocity", n) for n in range(len(inputs.models.data) if inputs.models else 0)]
 
 
-def inversion_of(problem: Problem, method: type[Method], member: Member, source: Any) -> Inversion:
-    """The method, set up for `member` and all that are like it."""
-    data = member.read(source)
-    if not member.was_read:
-        check_signs(problem, member, data)
-    inversion = set_up(member.within(problem), method, data, member.sigma_for(data))
-    if problem.prior is None and inversion.problem.prior is not None:
-        refuse_false_zero(inversion.problem.prior, member.name)
-    return inversion
+# Build
 
 
-def cell_of(problem: Problem, member: Member, source: Any) -> Cell:
-    """The cell in the data of `member`."""
-    data = member.read(source)
-    if not member.was_read:
-        check_signs(problem, member, data)
-    sigma = member.sigma_for(data)
-    noise = with_noise(member.within(problem), data, sigma).noise
-    assert noise is not None
-    assert problem.cell is not None
+def estimator_of(inputs: Inputs, shared: Any, group: Group, source: Any, run: Run) -> Estimator:
+    """`shared` is the `inputs` as `run` takes them, and `source` the data of the group's typical member."""
+    member, settings = group.typical, inputs.settings
+    if inputs.method.uses_prior and inputs.lacks_prior() and member.prior is None:
+        prior = run(own_prior, shared, member, source)  # It decides which wavevectors there are.
+        member = replace(member, prior=prior.compute() if isinstance(prior, Delayed) else prior)
+    return build(
+        run(method_of, shared, member, source),
+        inputs.plane(member),
+        fills=not inputs.periodic or any(one.gapped for one in group.members),
+        shared=group.noise_class > 0,
+        realisations=int(settings.realisations),
+        seed=int(settings.seed),
+        run=run,
+    )
+
+
+def method_of(inputs: Inputs, member: Member, source: Any) -> Method:
+    """The method, set up for `member`. Whatever the `inputs` leave open is learnt from its data."""
+    (data, noise), prior, method = (
+        checked_data(inputs, member, source),
+        member.prior or inputs.prior,
+        inputs.method,
+    )
+    forward, channels, window, parameters = (
+        inputs.forward,
+        inputs.channels,
+        inputs.window,
+        inputs.settings.with_defaults(),
+    )
+    gapped, allowance, fitted = has_gaps(data, noise.sigma), Spectrum.white(), {}
+    if prior is None and inputs.lacks_prior(gapped):
+        prior = own_prior(inputs, member, source)
+    if inputs.kernel_error:
+        options: dict[str, Any] = {"periodic": inputs.periodic, "kernel_error": inputs.kernel_error}
+        allowance = survey(data, noise, forward, channels, window, **options).allowance
+    if method.uses_data(parameters):
+        if gapped and prior:
+            data = Filler.of(forward, prior, noise, window, inputs.box).close_gaps(
+                data, window, channels.groups
+            )
+        spectra = fluctuations(data, channels.groups, window, inputs.periodic)[0]
+        fitted = method.fit(
+            spectra, window, inputs.box, forward, noise.for_weighing(inputs.periodic), inputs.signal
+        )
+    return method(
+        forward=forward,
+        declared=noise,
+        prior=prior,
+        channels=channels,
+        window=window,
+        box=inputs.box,
+        depths=inputs.depths,
+        parameters=parameters,
+        allowance=allowance,
+        fitted=fitted,
+    )
+
+
+def cell_of(inputs: Inputs, member: Member, source: Any) -> Cell:
+    assert inputs.cell is not None
     return Cell.fitted(
-        problem.cell,
-        data,
-        replace(noise, sigma=sigma),
+        inputs.cell,
+        *checked_data(inputs, member, source),
         member.scatter() if member.scatter else None,
-        kernel_error=problem.kernel_error,
-        depths=problem.depths,
-        seed=problem.seed,
+        kernel_error=inputs.kernel_error,
+        depths=inputs.depths,
+        seed=int(inputs.settings.seed),
     )
 
 
-def _with_models(problem: Problem, member: Member) -> Problem:
-    return problem if member.models is None else replace(problem, models=member.models)
+def _gathered(estimator: Estimator) -> Delayed:
+    """An estimator whose parts are tasks, as the value of one task."""
+    assert estimator.blocks is not None
+    rest = replace(estimator, method=None, blocks=None, filler=None, summary={})  # type: ignore[arg-type]
+    return task(_joined, rest, estimator.method, estimator.filler, estimator.summary, *estimator.blocks)
 
 
-def own_prior(checked: CheckedInputs, problem: Delayed, member: Member) -> Delayed:
-    """The prior of a member that fits its own. It decides which wavevectors there are, so it comes first."""
-    source = opaque(checked.members.sources[member.index])
-    return delayed(inversion_of)(problem, checked.method, opaque(member), source).problem.prior
+def _joined(rest: Estimator, method: Method, filler: Filler | None, summary: Any, *blocks: Any) -> Estimator:
+    return replace(rest, method=method, filler=filler, summary=summary, blocks=list(blocks))
 
 
-def extras(checked: CheckedInputs) -> list[Extra]:
-    models = 0 if checked.problem.models is None else len(checked.problem.models)
-    draws = [("velocity_draws", draw) for draw in range(checked.settings.draws)]
-    return draws + [("model_velocity", model) for model in range(models)]
-
-
-def _build(
-    problem: Problem, method: type[Method], inversion: Delayed, group: Group, chunks: Any
-) -> Estimator:
-    gapped = any(member.gapped for member in group.members)
-    return Estimator.build(
-        problem, method, inversion, chunks, gapped=gapped, other_sigmas=group.noise_class > 0
-    )
+# Apply
 
 
 def _applied(
-    checked: CheckedInputs, estimator: AnyEstimator | Delayed, members: list[Member]
+    inputs: Inputs, shared: Delayed, members: Members, own: list[Member], estimator: Estimator | Delayed
 ) -> Iterator[Job]:
-    """Jobs that apply the estimator to batches, which are small enough for memory and for all threads."""
-    box, shape = checked.problem.box, checked.problem.window.shape
-    size = (
-        min(_BATCH_PIXELS // (box.ny * box.nx) + 1, _LARGEST_BATCH, len(members) // (2 * thread_count())) or 1
-    )
+    """Jobs for batches of members, which are small enough for memory and many enough for all threads."""
+    pixels = inputs.box.ny * inputs.box.nx
+    size = min(_BATCH_PIXELS // pixels + 1, _LARGEST_BATCH, len(own) // (2 * thread_count())) or 1
+    size = 1 if any(member.models is not None for member in own) else size
 
     def job(batch: list[Member], extra: Extra | None) -> Job:
-        work, sources = (
-            partial(_apply, batch, shape, extra),
-            [checked.members.sources[m.index] for m in batch],
-        )
-        in_one_task = isinstance(estimator, Delayed)
-        graph = task_on(sources, work, estimator) if in_one_task else delayed(list)(work(estimator, *sources))  # type: ignore[arg-type]
+        sources = [members.sources[member.index] for member in batch]
+        if isinstance(estimator, Delayed):
+            graph = task(_apply, estimator, shared, batch, extra, at_once, *sources)
+        else:
+            graph = _apply(estimator, shared, batch, extra, task, *sources)
         return [(member.index, extra) for member in batch], graph
 
-    for start in range(0, len(members), size):
-        yield job(members[start : start + size], None)
-        yield from (
-            job([member], extra) for member in members[start : start + size] for extra in extras(checked)
-        )
+    for batch in (own[start : start + size] for start in range(0, len(own), size)):
+        yield job(batch, None)
+        yield from (job([member], extra) for member in batch for extra in extras(inputs))
 
 
 def _apply(
-    batch: list[Member], shape: tuple[int, int], extra: Extra | None, estimator: AnyEstimator, *sources: Any
+    estimator: Estimator, inputs: Any, batch: list[Member], extra: Extra | None, run: Run, *sources: Any
 ) -> Any:
-    sigma, read = np.array([member.sigma for member in batch]), partial(_stacked, batch)
-    sizes = dict(zip(("member", "channel", "y", "x"), (*sigma.shape, *shape), strict=True))
-    data = labelled(task_on(list(sources), read) if estimator.lazy else read(*sources), sizes, float)
-    data = data.assign_coords(sigma=xr.Variable(("member", "channel"), sigma))
+    """A list with the `Solved` of each member of the `batch`, or with one further cube of its only member."""
+    data, first = run(_stacked, batch, *sources), batch[0]
     if extra is None:
-        return estimator.apply(data, [member.index for member in batch])
+        sigma, models = np.array([member.sigma for member in batch]), run(Inputs.models_at, inputs, first)
+        return apply.apply(estimator, data, sigma, models, inputs.settings, run)
+    if extra[0] == "velocity_draws":
+        return run(_listed, apply.draw(estimator, data[0], first.sigma, first.index, extra[1], run))
+    return run(_listed, apply.cube_of(estimator, run(_model_with_gaps, inputs, first, extra[1], data), run))
+
+
+def _whole_member(inputs: Inputs, group: Group, source: Any) -> list[Solved]:
+    return _apply(
+        estimator_of(inputs, inputs, group, source, at_once), inputs, group.members, None, at_once, source
+    )
+
+
+def _whole_cell(inputs: Inputs, member: Member, source: Any) -> list[Solved | Cube]:
+    cell, models = cell_of(inputs, member, source), inputs.models_at(member)
+    draws = [cell.draw(member.index, number) for number in range(inputs.settings.draws)]
     return [
-        (estimator.draw if extra[0] == "velocity_draws" else estimator.show)(data, batch[0].index, extra[1])
+        solved_cell(cell, models, inputs.settings),
+        *draws,
+        *map(cell.show, () if models is None else models),
     ]
-
-
-def _build_and_apply(group: Group, method: type[Method], chunks: Any, problem: Problem, source: Any) -> Any:
-    inversion = inversion_of(problem, method, group.typical, source)
-    estimator = _build(inversion.problem, method, opaque(inversion), group, chunks)
-    in_memory = estimator.in_memory().compute(scheduler="synchronous")
-    return _apply(group.members, problem.window.shape, None, in_memory, source)
 
 
 def _stacked(batch: list[Member], *sources: Any) -> Array:
     return np.stack([member.read(source) for member, source in zip(batch, sources, strict=True)])
 
 
+def _model_with_gaps(inputs: Inputs, member: Member, model: int, data: Array) -> Array:
+    models = inputs.models_at(member)
+    assert models is not None
+    return 0 * data[0] + models[model]
+
+
+def _listed(cube: Cube) -> list[Cube]:
+    return [cube]
+
+
 def _fail(fault: InputError) -> None:
     raise fault
+
+
+# Which members share an estimator
+
+
+def groups(inputs: Inputs, members: Members) -> list[Group]:
+    """Members with the same noise share a gain, and many members are sorted into classes of similar noise.
+
+    All members take part, so a resumed run equals an unbroken one.
+    """
+    alike, kept = defaultdict[Any, list[Member]](list), inputs.plane().is_kept
+    for member in (members.listed[index] for index in members.good):
+        same = kept and _can_share(inputs, member) and not inputs.kernel_error
+        alike[
+            (member.sigma.tobytes(), inputs.noise is None and member.white) if same else member.index
+        ].append(member)
+    exact = [Group(own[0], own) for own in alike.values()]
+    able = [kept and _can_join_class(inputs, group.typical) for group in exact]
+    if sum(able) <= _FEW_GAINS:
+        return exact
+    apart, joining = (
+        [g for g, can in zip(exact, able, strict=True) if can == side] for side in (False, True)
+    )
+    return sorted(apart + _classes(inputs, joining), key=lambda group: group.members[0].index)
+
+
+def _can_share(inputs: Inputs, member: Member) -> bool:
+    own_inputs = not member.was_read or member.noise or member.models is not None
+    follows_data = inputs.cell or inputs.method.uses_data(inputs.settings.with_defaults())
+    return not (own_inputs or follows_data or inputs.lacks_prior(member.gapped))
+
+
+def _can_join_class(inputs: Inputs, member: Member) -> bool:
+    """Whether it may use a gain made for a similar sigma. Only `optimal` loses so little by that."""
+    if inputs.settings.exact_gains or not (inputs.method.uses_prior and inputs.prior and inputs.noise):
+        return False
+    return _can_share(inputs, member) and bool((member.sigma > inputs.prior.sigma_floor).all())
+
+
+def _classes(inputs: Inputs, exact: list[Group]) -> list[Group]:
+    """Merge groups of similar sigma. With `kernel_error`, their data must also be similarly strong."""
+    with_channels = defaultdict[bytes, list[Group]](list)
+    assert inputs.noise is not None
+    assert inputs.prior is not None
+    noise = replace(inputs.noise, sigma=np.ones(len(inputs.channels))).for_weighing(inputs.periodic)
+    metric = scipy.linalg.block_diag(
+        noise_metric(noise, compass(inputs.box, inputs.prior.k)), bool(inputs.kernel_error)
+    )
+    for group in exact:
+        with_channels[np.isfinite(group.typical.sigma).tobytes()].append(group)
+    found, count = [], 0
+    for some in with_channels.values():
+        present = np.isfinite(some[0].typical.sigma)
+        points = np.log(
+            [[*np.where(present, g.typical.sigma, 1), max(g.typical.strength, 1e-30)] for g in some]
+        )
+        for centre, places in noise_classes(points, metric):
+            if places.size == 1:
+                found.append(some[places[0]])
+                continue
+            typical = some[places[np.abs(points[places, -1] - centre[-1]).argmin()]].typical
+            members = sorted((m for place in places for m in some[place].members), key=lambda m: m.index)
+            sigma = np.where(present, np.exp(centre[:-1]), np.inf)
+            found.append(Group(replace(typical, sigma=sigma), members, count := count + 1))
+    return found

@@ -3,14 +3,14 @@
 import json
 from dataclasses import dataclass, replace
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from daskrecon import __version__
-from daskrecon.campaign.checks import CheckedInputs
-from daskrecon.campaign.sharing import groups
+from daskrecon.campaign.graphs import groups
+from daskrecon.campaign.inputs import Inputs
+from daskrecon.campaign.members import Members
 from daskrecon.numerics.cells.figures import QUANTILES
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes
@@ -35,40 +35,22 @@ class Layout:
         return tuple(self.skeleton.sizes[dim] for dim in (self.large | self.small)[name].dims)
 
 
-def choices(checked: CheckedInputs) -> dict[str, Any]:
-    """Every setting that changes the result."""
-    settings = checked.settings
-    return {
-        "method": settings.method,
-        **checked.problem.parameters,
-        "depths": checked.problem.depths.tolist(),
-        **{name: int(getattr(settings, name)) for name in ("realisations", "seed", "draws")},
-        "residuals": bool(settings.residuals),
-        "fit": settings.fit,
-        **({"axisymmetric": True} if settings.axisymmetric else {}),
-        **({"azimuthal_orders": int(settings.azimuthal_orders)} if settings.azimuthal_orders else {}),
-        **({"kernel_error": float(settings.kernel_error)} if settings.kernel_error else {}),
-        **({"exact_gains": True} if settings.exact_gains else {}),
-        **({"compress": float(settings.compress)} if settings.compress else {}),
-    }
-
-
-def layout_of(checked: CheckedInputs, digests: dict[str, str]) -> Layout:
-    problem, settings, header = checked.problem, checked.settings, checked.members.header
-    method, posterior = checked.method, checked.method.offers_posterior()
+def layout_of(inputs: Inputs, members: Members, digests: dict[str, str]) -> Layout:
+    settings, header = inputs.settings, members.header
+    method, posterior = inputs.method, inputs.method.offers_posterior()
     large = large_variables(
         header, posterior=posterior, draws=settings.draws > 0, residuals=settings.residuals
     )
     small = small_variables(header, error=method.offers_error())
     small |= {option.name: Spec((), np.float64, {"long_name": option.meaning}) for option in method.reports}
-    if problem.cell is not None:
+    if inputs.cell is not None:
         large, small = as_cell(large, small, settings.azimuthal_orders)
-    if problem.models is not None:
+    if inputs.models is not None:
         large, small = with_models(large, small)
     if settings.compress:
         share = {"rounding_share": float(settings.compress), "comment": _ROUNDED}
         large["velocity"] = replace(large["velocity"], attrs=large["velocity"].attrs | share, compressed=True)
-    if (mask := checked.members.mask) is not None:
+    if (mask := members.mask) is not None:
         dims = tuple("map_component" if d == "component" else str(d) for d in mask.dims if d != "member")
         small["mask"] = Spec(dims, mask.dtype.newbyteorder("="), {"long_name": "the maps' own mask"})
 
@@ -94,22 +76,22 @@ def layout_of(checked: CheckedInputs, digests: dict[str, str]) -> Layout:
     result = result.rename({name: f"maps_{name}" for name in clashes})
     coords = axes.coordinates(
         component=COMPONENTS,
-        depth=problem.depths,
+        depth=inputs.depths,
         flow_component=COMPONENTS,
-        flow_depth=problem.forward.basis.depth,
+        flow_depth=inputs.forward.basis.depth,
     )
     if settings.draws:
         coords["draw"] = xr.Variable("draw", np.arange(settings.draws), {"long_name": "draw"})
-    if problem.cell is not None:
+    if inputs.cell is not None:
         coords["radius"] = xr.Variable(
-            "radius", problem.cell.radii, {"units": "Mm", "long_name": "distance from the centre"}
+            "radius", inputs.cell.radii, {"units": "Mm", "long_name": "distance from the centre"}
         )
-        circles = problem.cell.circles
+        circles = inputs.cell.circles
         coords["distance"] = xr.Variable(
             "distance", circles.distances, {"units": "Mm", "long_name": "distance from the centre"}
         )
         coords["profile"] = xr.Variable(
-            "profile", circles.labels(problem.channels), {"long_name": "data that are averaged over circles"}
+            "profile", circles.labels(inputs.channels), {"long_name": "data that are averaged over circles"}
         )
         coords["profile_kind"] = xr.Variable(
             "profile", circles.kinds, {"long_name": "scalar, radial or tangential"}
@@ -117,30 +99,30 @@ def layout_of(checked: CheckedInputs, digests: dict[str, str]) -> Layout:
         coords["quantile"] = xr.Variable(
             "quantile", list(QUANTILES), {"units": "1", "long_name": "quantile of the posterior"}
         )
-    if problem.models is not None:
-        coords["model"] = xr.Variable("model", checked.model_labels, {"long_name": "model"})
-    classes = {m.index: group.noise_class for group in groups(checked) for m in group.members}
+    if inputs.models is not None:
+        coords["model"] = xr.Variable("model", inputs.models.labels, {"long_name": "model"})
+    classes = {m.index: group.noise_class for group in groups(inputs, members) for m in group.members}
     if any(classes.values()) and "estimator" not in digests:
-        numbers = np.array([classes.get(index, 0) for index in range(len(checked.members))], np.int32)
+        numbers = np.array([classes.get(index, 0) for index in range(len(members))], np.int32)
         coords["noise_class"] = xr.Variable("member", numbers, {"long_name": _NOISE_CLASS})
     result = result.assign_coords(coords)
-    if checked.density is not None:
-        result["density"] = checked.density
+    if inputs.density is not None:
+        result["density"] = inputs.density
     packages = ("numpy", "scipy", "xarray", "dask", "netCDF4")
     result.attrs = {
         **stamp("result"),
-        "title": f"Flow cube from {'tomographic maps' if problem.channels.are_maps else 'travel times'}",
+        "title": f"Flow cube from {'tomographic maps' if inputs.channels.are_maps else 'travel times'}",
         "references": _PAPER,
         "method": settings.method,
-        "periodic": int(problem.periodic),
-        "mass_conservation": int(method.uses_prior and (problem.prior or problem).shapes.ties is not None),
-        "axisymmetric": int(problem.cell is not None),
-        "assumed_kernels": int(problem.assumed_kernels),
+        "periodic": int(inputs.periodic),
+        "mass_conservation": int(method.uses_prior and (inputs.prior or inputs).shapes.ties is not None),
+        "axisymmetric": int(inputs.cell is not None),
+        "assumed_kernels": int(inputs.forward.assumed),
         "seed": int(settings.seed),
-        "settings": json.dumps(choices(checked)),
+        "settings": json.dumps(settings.recorded()),
         "versions": json.dumps({"daskrecon": __version__, **{name: version(name) for name in packages}}),
         "inputs": json.dumps(digests),
     }
-    if method.uses_prior and (limited := problem.prior or problem.cell):
+    if method.uses_prior and (limited := inputs.prior or inputs.cell):
         result.attrs["k_max"] = limited.k_max
     return Layout(result, large, small)

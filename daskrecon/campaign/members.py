@@ -1,11 +1,10 @@
 """Maps from a dataset, a file or many files, as a list of members that tasks load one by one."""
 
-import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,24 +12,24 @@ import dask
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
-from dask.utils import funcname
 from numpy.typing import NDArray
 
 from daskrecon.campaign.progress import Progress, no_progress
-from daskrecon.cluster.execution import stream
+from daskrecon.cluster.execution import opaque, stream
 from daskrecon.errors import NOTE, InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike, open_dataset, opened, reading
 from daskrecon.io.files import check_unchanged, expand, version_of
 from daskrecon.io.netcdf4 import NETCDF_LOCK
+from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.cells.fit import Scatter
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.full import FullNoise
+from daskrecon.numerics.prior.covariance import Prior
 from daskrecon.schema import axes
-from daskrecon.schema.channel_labels import label_dims
-from daskrecon.schema.joining import commonest_grid, file_labels, grid_fault, joined_header
+from daskrecon.schema.channel_labels import channels_of, label_dims, label_shape
+from daskrecon.schema.joining import commonest_grid, file_labels, grid_fault, joined_header, member_times
 from daskrecon.schema.maps import MapsLayout, check_pixels, check_sigma, inspect_maps
 from daskrecon.schema.noise import (
-    SCATTER_VARIABLES,
     has_covariance,
     has_scatter,
     standard_noise,
@@ -40,6 +39,7 @@ from daskrecon.schema.noise import (
 MapsInput = xr.Dataset | PathLike | Sequence[PathLike]
 
 _FILES_PER_TASK = 16
+_WITHOUT_FAILED = "Leave it out, or give `keep_going=True`."
 _OPEN_FILES: OrderedDict[tuple[str, int, int], xr.Dataset] = OrderedDict()
 
 
@@ -53,6 +53,7 @@ class FileMember:
     version: tuple[int, int]  # of the file when it was checked
     has_noise: bool
     has_scatter: bool
+    noise_varies: bool  # from member to member of the file
 
     def read(self) -> NDArray[Any]:
         with self._opened() as raw:
@@ -92,23 +93,69 @@ def close_files() -> None:
 
 
 @dataclass(frozen=True)
+class Member:
+    """All but a member's data, which travel apart because they may be lazy."""
+
+    index: int
+    name: str
+    sigma: Array  # (channel,): infinite for a missing channel, and NaN where it is not known
+    noise: partial[FullNoise] | None = None  # reads its own covariance, for use on a box
+    scatter: Callable[[], Scatter | None] | None = None  # reads what an average knows of its cells
+    channels: Array | None = None  # those of its source that are used, if not all
+    models: Array | None = None  # their noise-free data, if it lies elsewhere than the first member
+    prior: Prior | None = None  # its own, once that is fitted
+    was_read: bool = False  # Only then do the fields below hold.
+    gapped: bool = False
+    white: bool = True
+    odd: bool = False  # It is far stronger than the others.
+    seam: float = 0.0
+    rms: Array = field(default_factory=lambda: np.ones(1))  # (channel,)
+    probe: Array | None = None  # (channel, pixel): a few of its values, by which a copy is known
+
+    @property
+    def strength(self) -> float:
+        """The RMS of its data."""
+        return float(np.sqrt(np.mean(self.rms**2)))
+
+    def read(self, source: Any) -> Array:
+        """The data as (channel, y, x)."""
+        values = read_member(source, self.name)
+        return values.reshape(-1, *values.shape[-2:])[slice(None) if self.channels is None else self.channels]
+
+    def sigma_for(self, data: Array) -> Array:
+        """`sigma`, and infinity for each channel that is all gaps."""
+        missing = np.isnan(np.fmax.reduce(data.reshape(len(data), -1), axis=1))
+        if np.isnan(self.sigma[~missing]).any():
+            raise InputError(self.name, "sigma is NaN for a map that has data", "Give that map's RMS noise.")
+        return np.where(missing, np.inf, self.sigma)
+
+
+@dataclass(frozen=True)
 class Members:
-    """Members on one grid.
+    """The table of members, which lie on one grid.
 
     `header` has `sigma`, the coordinates and a `member` dimension, also for a `single` set of maps.
-    `faults` holds the members that are known to be bad, by position.
+    `faults` holds the members that are known to be bad, by position, and `set_aside` those that are not used.
     """
 
     header: xr.Dataset
     sources: list[Any]  # a FileMember, an array, or a Delayed array
-    names: list[str]
+    listed: list[Member]
     single: bool
     mask: xr.Variable | None = None  # of a dataset; for files, an empty template
     paths: list[str] = field(default_factory=list)
     faults: dict[int, InputError] = field(default_factory=dict)
+    set_aside: frozenset[int] = frozenset()
     keep_going: bool = False
-    covariance: xr.Dataset | None = None  # a dataset's own; files keep theirs
-    scatter: xr.Dataset | None = None  # likewise
+    one_covariance: bool = False  # whether all members come with the same `noise_covariance`
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [member.name for member in self.listed]
+
+    @property
+    def times(self) -> Array | None:
+        return member_times(self.header)
 
     def rejecting(self, faults: dict[int, InputError]) -> Self:
         """With more bad members. It raises the first fault, unless the run is to keep going and can."""
@@ -124,35 +171,40 @@ class Members:
 
     @property
     def good(self) -> list[int]:
-        return [index for index in range(len(self)) if index not in self.faults]
+        return [
+            index for index in range(len(self)) if index not in self.faults and index not in self.set_aside
+        ]
 
     def taking(self, places: Sequence[int] | NDArray[np.intp]) -> Self:
-        """Those at these `places`, all of which must be good."""
-        sources, names = ([values[place] for place in places] for values in (self.sources, self.names))
-        own = {
-            "covariance": self.covariance,
-            "scatter": self.scatter,
-            "mask": self.mask,
-            "header": self.header,
-        }
-        taken: dict[str, Any] = {
-            name: None if data is None else data.isel(member=places, missing_dims="ignore")
-            for name, data in own.items()
-        }
-        return replace(self, sources=sources, names=names, faults={}, **taken)
+        """Those at these `places`, none of which may have a fault."""
+        return replace(
+            self,
+            header=self.header.isel(member=places),
+            sources=[self.sources[place] for place in places],
+            listed=[replace(self.listed[place], index=index) for index, place in enumerate(places)],
+            mask=None if self.mask is None else self.mask.isel(member=places, missing_dims="ignore"),
+            faults={},
+            set_aside=frozenset(n for n, place in enumerate(places) if place in self.set_aside),
+        )
+
+    def with_channels(self, names: Sequence[str]) -> Self | None:
+        """With just these channels, in this order; None if the members lack some."""
+        own, dims = channels_of(self.header).names, label_dims(self.header)
+        if not set(names) <= set(own):
+            return None
+        places = np.array([own.index(name) for name in names])
+        along = np.unravel_index(places, label_shape(self.header))
+        header = self.header.isel({d: list(dict.fromkeys(each)) for d, each in zip(dims, along, strict=True)})
+
+        def chosen(member: Member) -> Member:
+            noise = member.noise and partial(member.noise.func, member.noise.args[0], labels_of(header))
+            return replace(member, sigma=member.sigma[places], channels=places, noise=noise, scatter=None)
+
+        return replace(self, header=header, listed=list(map(chosen, self.listed)))
 
     def has_noise(self, index: int) -> bool:
         """Whether the member comes with a `noise_covariance`."""
-        source = self.sources[index]
-        return source.has_noise if isinstance(source, FileMember) else self.covariance is not None
-
-    def scatter_reader(self, index: int, labels: xr.Dataset) -> Callable[[], Scatter | None] | None:
-        """What reads the `scatter` of a member that is an average of cells."""
-        if isinstance(source := self.sources[index], FileMember):
-            return partial(source.read_scatter, labels) if source.has_scatter else None
-        if self.scatter is None:
-            return None
-        return partial(standard_scatter, self.scatter.isel(member=index, missing_dims="ignore"), labels)
+        return self.listed[index].noise is not None
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -170,23 +222,6 @@ class Members:
         return dask.delayed(np.asarray)(mask.data)
 
 
-def opaque(value: Any) -> Delayed:
-    """`value` as a graph node that Dask neither searches for collections nor takes apart."""
-    return value if isinstance(value, Delayed) else dask.delayed(value, traverse=False)
-
-
-def task_on(sources: list[Any], function: Callable[..., Any], *arguments: Delayed) -> Delayed:
-    """``function(*arguments, *sources)``. Only lazy sources become nodes, which cost the scheduler."""
-    if any(map(dask.is_dask_collection, sources)):
-        return dask.delayed(function)(*arguments, *map(opaque, sources))
-    bound = dask.delayed(partial(_with_sources, function, sources))
-    return bound(*arguments, dask_key_name=f"{funcname(function).strip('_')}-{uuid.uuid4().hex}")
-
-
-def _with_sources(function: Callable[..., Any], sources: list[Any], *arguments: Any) -> Any:
-    return function(*arguments, *sources)
-
-
 def read_member(source: FileMember | NDArray[Any], name: str) -> NDArray[np.floating]:
     return check_pixels(source.read() if isinstance(source, FileMember) else source, name)
 
@@ -197,22 +232,77 @@ def _read_mask(source: FileMember, shape: tuple[int, ...]) -> NDArray[Any]:
 
 
 def find_members(
-    maps: MapsInput, *, need_sigma: bool = True, keep_going: bool = False, progress: Progress = no_progress
+    maps: MapsInput,
+    *,
+    need_sigma: bool = True,
+    keep_going: bool = False,
+    pass_over_failed: bool = False,
+    progress: Progress = no_progress,
 ) -> Members:
-    """Check the headers of `maps`: a dataset, a path, a pattern, or a list of paths and patterns."""
+    """Check the headers of `maps`: a dataset, a path, a pattern, or a list of paths and patterns.
+
+    A member whose `failure` is set is bad, unless such members are to be passed over.
+    """
     if isinstance(maps, axes.InMemory):
         raw = axes.as_dataset(maps, "travel_time" if "channel" in maps.dims else "velocity", "maps")
         members = _from_dataset(raw, need_sigma)
     else:
         members = _from_files(expand(maps), need_sigma, keep_going, progress)
-    faults = {}
-    for index, sigma in enumerate(members.header["sigma"].values if "sigma" in members.header else ()):
+    failures = failures_of(members.header)
+    faults = {
+        index: InputError(members.names[index], f"it failed in an earlier step ({reason})", _WITHOUT_FAILED)
+        for index, reason in failures.items()
+    }
+    if pass_over_failed and 0 < len(failures) < len(members):
+        pass_over(members.names, failures)
+        members, faults = replace(members, set_aside=frozenset(failures)), {}
+    for member in (members.listed[index] for index in members.good if index not in failures):
         try:
-            if not np.isnan(sigma).all() or (need_sigma and not members.has_noise(index)):
-                check_sigma(sigma, members.names[index])
+            if not np.isnan(member.sigma).all() or (need_sigma and not member.noise):
+                check_sigma(member.sigma, member.name)
         except InputError as error:
-            faults[index] = error
+            faults[member.index] = error
     return replace(members, keep_going=keep_going).rejecting(faults)
+
+
+def failures_of(data: xr.Dataset) -> dict[int, str]:
+    """The reason of each member whose `failure` an earlier step has set."""
+    if "failure" not in data.variables or data["failure"].dtype.kind not in "OSUT":
+        return {}
+    reasons = map(axes.label_text, np.broadcast_to(data["failure"].values, data.sizes["member"]))
+    return {index: reason for index, reason in enumerate(reasons) if reason}
+
+
+def pass_over(names: Sequence[str], failures: dict[int, str]) -> None:
+    notify(
+        f"{len(failures)} of {len(names)} members have a failure and are left out, "
+        f"first {names[min(failures)]}."
+    )
+
+
+def labels_of(header: xr.Dataset) -> xr.Dataset:
+    """The labels of the channels alone, which are small enough to travel with each member."""
+    return xr.Dataset(coords={dim: header[dim].variable for dim in label_dims(header)})
+
+
+def _listed(header: xr.Dataset, names: list[str], readers: list[tuple[Any, Any]]) -> list[Member]:
+    """From the headers alone. `readers` read each member's covariance and scatter, given the labels."""
+    labels, shape = labels_of(header), (len(names), int(np.prod(label_shape(header))))
+    sigma = header["sigma"].values.reshape(shape) if "sigma" in header else np.full(shape, np.nan)
+    return [
+        Member(
+            index,
+            name,
+            sigma[index],
+            noise and partial(*noise, labels),
+            scatter and partial(*scatter, labels),
+        )
+        for index, (name, (noise, scatter)) in enumerate(zip(names, readers, strict=True))
+    ]
+
+
+def _varies(covariance: xr.DataArray) -> bool:
+    return bool(axes.find(covariance.dims, "member", "time"))
 
 
 def _with_member_axis(header: xr.Dataset, label: object) -> xr.Dataset:
@@ -232,10 +322,15 @@ def _from_dataset(raw: xr.Dataset, need_sigma: bool) -> Members:
     else:
         sources = list(velocity)
     names = _names(header, layout.source)
-    covariance = raw.drop_vars(layout.velocity.names) if has_covariance(raw) else None
-    scatter = raw[list(SCATTER_VARIABLES)] if has_scatter(raw) else None
-    header, mask = _with_member_axis(header, 0), layout.carried_mask(raw)
-    return Members(header, sources, names, single, mask, covariance=covariance, scatter=scatter)
+    header = _with_member_axis(header, 0)
+    rest, noisy, scattered = raw.drop_vars(layout.velocity.names), has_covariance(raw), has_scatter(raw)
+    own = [
+        rest.isel(member=n, missing_dims="ignore") if noisy or scattered else None for n in range(len(names))
+    ]
+    readers = [(noisy and (standard_noise, one), scattered and (standard_scatter, one)) for one in own]
+    shared = noisy and (len(names) == 1 or not _varies(raw[axes.find(raw, "noise_covariance")]))
+    listed = _listed(header, names, [(noise or None, scatter or None) for noise, scatter in readers])
+    return Members(header, sources, listed, single, layout.carried_mask(raw), one_covariance=shared)
 
 
 def _inspect_files(paths: list[tuple[str, str]], need_sigma: bool) -> list[Any]:
@@ -246,9 +341,18 @@ def _inspect_files(paths: list[tuple[str, str]], need_sigma: bool) -> list[Any]:
             with collect_notices(muted=True) as notices, opened(path) as raw:
                 raw.encoding["source"], version = name, version_of(path)
                 layout, header = inspect_maps(raw, need_sigma=need_sigma and not has_covariance(raw))
+                noisy = has_covariance(raw)
                 mask, file = (
                     layout.carried_mask(raw, 0),
-                    FileMember(path, layout, None, version, has_covariance(raw), has_scatter(raw)),
+                    FileMember(
+                        path,
+                        layout,
+                        None,
+                        version,
+                        noisy,
+                        has_scatter(raw),
+                        noisy and _varies(raw[axes.find(raw, "noise_covariance")]),
+                    ),
                 )
             blank = None if mask is None else mask.copy(data=np.broadcast_to(mask.dtype.type(0), mask.shape))
             found.append((file, header, blank, notices))
@@ -288,8 +392,17 @@ def _from_files(paths: list[str], need_sigma: bool, keep_going: bool, progress: 
         headers.append(_with_member_axis(header, stem))
     header = headers[0] if len(headers) == 1 else joined_header(headers, first, file_labels(paths))
     mask = next((mask for _, _, mask, _ in good if mask is not None), None)
+    readers = [
+        (
+            (FileMember.read_noise, file) if file and file.has_noise else None,
+            (FileMember.read_scatter, file) if file and file.has_scatter else None,
+        )
+        for file in sources
+    ]
+    shared = len(paths) == 1 and sources[0].has_noise and (len(sources) == 1 or not sources[0].noise_varies)
+    single = len(paths) == 1 and "member" not in first.dims
     return Members(
-        header, sources, names, len(paths) == 1 and "member" not in first.dims, mask, paths, faults
+        header, sources, _listed(header, names, readers), single, mask, paths, faults, one_covariance=shared
     )
 
 

@@ -10,7 +10,7 @@ import dask.tokenize
 import numpy as np
 import xarray as xr
 
-from daskrecon.campaign.checks import Inputs
+from daskrecon.campaign.inputs import Given
 from daskrecon.campaign.members import MapsInput, Members
 from daskrecon.cluster.execution import stream
 from daskrecon.io.datasets import PathLike, file_digest
@@ -54,9 +54,9 @@ def _file_digests(paths: list[str]) -> list[str]:
     return [file_digest(path) for path in paths]
 
 
-def input_digests(maps: MapsInput, members: Members, inputs: Inputs) -> dict[str, str]:
+def input_digests(maps: MapsInput, members: Members, given: Given) -> dict[str, str]:
     """The digest of each input, under the name of its part."""
-    digests = {role: _digest_of_input(role, data) for role, data in inputs.given.items()}
+    digests = {role: _digest_of_input(role, data) for role, data in given.by_role.items()}
     return digests | maps_digests(maps, members)
 
 
@@ -68,20 +68,21 @@ def _digest_of_input(role: str, data: Any) -> str:
     return _joined(_file_digests(expand(data))) if role == "noise" else digest(data)
 
 
-def input_files(maps: list[str], inputs: Inputs) -> list[Any]:
+def input_files(maps: MapsInput, given: Given) -> list[Any]:
     """All inputs, with each file of the noise by itself."""
-    listed = inputs.noise is not None and not isinstance(inputs.noise, axes.InMemory)
-    return [*maps, *inputs.given.values(), *(expand(inputs.noise) if listed else [])]  # type: ignore[arg-type]
+    listed = given.noise is not None and not isinstance(given.noise, axes.InMemory)
+    paths = [] if isinstance(maps, axes.InMemory) or not maps else expand(maps)
+    return [*paths, *given.by_role.values(), *(expand(given.noise) if listed else [])]  # type: ignore[arg-type]
 
 
-def input_names(maps: MapsInput, inputs: Inputs) -> dict[str, Any]:
+def input_names(maps: MapsInput, given: Given) -> dict[str, Any]:
     """The paths and patterns as they were given. Datasets have none, and a long list is left out."""
     names: dict[str, Any] = {}
-    for role, given in ({"maps": maps} | inputs.given).items():
-        if isinstance(given, str | os.PathLike):
-            names[role] = os.fspath(given)
-        elif isinstance(given, list | tuple) and len(given) <= _FILES_LISTED:
-            names[role] = os.fspath(given[0]) if len(given) == 1 else list(map(os.fspath, given))
+    for role, one in ({"maps": maps} | given.by_role).items():
+        if isinstance(one, str | os.PathLike):
+            names[role] = os.fspath(one)
+        elif isinstance(one, list | tuple) and len(one) <= _FILES_LISTED:
+            names[role] = os.fspath(one[0]) if len(one) == 1 else list(map(os.fspath, one))
     return names
 
 

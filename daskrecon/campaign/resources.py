@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from daskrecon.campaign.checks import CheckedInputs
+from daskrecon.campaign.inputs import Inputs
 from daskrecon.campaign.layout import Layout
 from daskrecon.cluster.execution import active_client
 from daskrecon.errors import ClusterError, InputError, notify
 from daskrecon.numerics.components import N_COMPONENTS
-from daskrecon.pipeline.sizes import SHARED_GAIN_BYTES, matrix_bytes
+from daskrecon.pipeline.build import KEPT_BYTES
 
 
 def size_text(count: float) -> str:
@@ -28,33 +28,28 @@ def member_bytes(layout: Layout) -> int:
     )
 
 
-def task_bytes(checked: CheckedInputs) -> int:
+def task_bytes(inputs: Inputs) -> int:
     """Roughly the most that one process holds for one member. The fill's share needs the prior."""
-    problem, method = checked.problem, checked.method
-    profiles = method.profile_count(problem)
-    box, count = problem.box, len(problem.channels)
+    method, plane = inputs.method, inputs.plane()
+    profiles = plane.profiles // N_COMPONENTS
+    box, count = inputs.box, len(inputs.channels)
     pixels, word = box.ny * box.nx, np.dtype(method.dtype).itemsize // 2
-    planes = N_COMPONENTS * (2 * profiles + problem.depths.size * bool(checked.settings.draws))
+    planes = N_COMPONENTS * (2 * profiles + inputs.depths.size * bool(inputs.settings.draws))
     solve, fill = pixels * (5 * count * word + 4 * planes), 0
-    if problem.prior and not problem.periodic:
-        fill = 4 * count**2 * len(box.modes(problem.prior.k_max)) + 28 * count * pixels
+    if inputs.prior and not inputs.periodic:
+        fill = 4 * count**2 * len(box.modes(inputs.prior.k_max)) + 28 * count * pixels
     # Each new kernel's moments are products of all the cube's profiles, of which SOLA has one for each depth.
     products = 500 * profiles**2
-    return (
-        max(solve, fill)
-        + products
-        + min(matrix_bytes(problem, method), SHARED_GAIN_BYTES) // 2
-        + 3 * problem.nbytes
-    )
+    return max(solve, fill) + products + min(plane.nbytes, KEPT_BYTES) // 2 + 3 * inputs.nbytes
 
 
-def check_memory(checked: CheckedInputs) -> None:
-    needed, client = task_bytes(checked), active_client()
+def check_memory(inputs: Inputs, source: str) -> None:
+    needed, client = task_bytes(inputs), active_client()
     need = f"member needs about {size_text(needed)} of memory"
     if client is None:
         if needed > (total := psutil.virtual_memory().total):
             raise InputError(
-                checked.members.names[0],
+                source,
                 f"one {need}, and this machine has {size_text(total)}",
                 "Cut the maps into tiles.",
             )

@@ -13,23 +13,22 @@ import xarray as xr
 from dask import delayed
 
 from daskrecon.campaign import resources
-from daskrecon.campaign.checks import CheckedInputs, Input, Inputs, check_inputs
 from daskrecon.campaign.graphs import Extra, Key, extras, graphs
+from daskrecon.campaign.inputs import Given, Input, Inputs, read_inputs
 from daskrecon.campaign.layout import Layout, layout_of
-from daskrecon.campaign.members import MapsInput, Members, close_files, find_members
+from daskrecon.campaign.members import MapsInput, Members, find_members
+from daskrecon.campaign.prior import shared_prior, with_prior
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.campaign.provenance import input_digests, input_files, input_names
-from daskrecon.campaign.shared_prior import shared_prior
+from daskrecon.campaign.reading import reading
 from daskrecon.campaign.writer import Draft, Job, Part, Piece, Writer
-from daskrecon.cluster.execution import keep, single_threaded_blas
+from daskrecon.cluster.execution import keep
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike, open_dataset, opened
 from daskrecon.io.files import expand
 from daskrecon.io.save import check_dataset_name, check_output, is_zarr, save
 from daskrecon.io.stores import Journal
 from daskrecon.numerics.cube import SLAB_BYTES, Cube, slab_depths
-from daskrecon.numerics.methods import METHODS
-from daskrecon.pipeline.sizes import fits_in_memory
 from daskrecon.pipeline.solved import Solved
 from daskrecon.schema import axes
 from daskrecon.schema.operator import operator_dataset
@@ -87,43 +86,39 @@ def run_campaign(
     The result, opened from `output`.
     """
     settings, output = Settings.of(**options), Path(output)
-    inputs = Inputs(kernels, noise, spectra, density, prior, model)
+    given = Given(kernels, noise, spectra, density, prior, model)
     paths = [] if isinstance(maps, axes.InMemory) else expand(maps)
-    writer = Writer(output, input_files(paths, inputs), resume=resume, overwrite=overwrite, progress=progress)
-    _check_paths(paths, inputs, settings, output, save_prior, save_operator, overwrite or writer.finished)
+    writer = Writer(output, input_files(paths, given), resume=resume, overwrite=overwrite, progress=progress)
+    _check_paths(paths, given, settings, output, save_prior, save_operator, overwrite or writer.finished)
 
-    try:
-        with single_threaded_blas(), collect_notices() as notices, ThreadPoolExecutor(1) as idle_core:
-            members = find_members(
-                paths or maps, need_sigma=noise is None, keep_going=keep_going, progress=progress
-            )
-            hashing = idle_core.submit(input_digests, maps, members, inputs)
-            checked = check_inputs(members, inputs, settings, progress)
-            resources.check_memory(checked)
-            digests = hashing.result()
-            layout = layout_of(checked, digests)
-            if not writer.is_done(layout, checked.members):
-                with writer.draft(layout, checked.members) as draft:
-                    checked = with_prior(checked, progress, draft.kept_prior)
-                    _solve(checked, layout_of(checked, digests), draft, input_names(maps, inputs), notices)
-            _save_extras(checked, save_prior, save_operator, overwrite)
-    finally:
-        close_files()
+    with reading([]) as notices, ThreadPoolExecutor(1) as idle_core:  # The writer watches the files.
+        members = find_members(
+            paths or maps, need_sigma=noise is None, keep_going=keep_going, progress=progress
+        )
+        hashing = idle_core.submit(input_digests, maps, members, given)
+        inputs, members = read_inputs(members, given, settings, progress)
+        resources.check_memory(inputs, members.source)
+        digests = hashing.result()
+        layout = layout_of(inputs, members, digests)
+        if not writer.is_done(layout, members):
+            with writer.draft(layout, members) as draft:
+                if draft.kept_prior:
+                    with opened(draft.kept_prior) as saved:
+                        inputs = replace(inputs, prior=standard_prior(saved, inputs.forward.basis.depth))
+                inputs = with_prior(inputs, members, progress)
+                resources.check_memory(inputs, members.source)
+                layout = layout_of(inputs, members, digests)
+                _solve(inputs, members, layout, draft, input_names(maps, given), notices)
+        _save_extras(inputs, members, save_prior, save_operator, overwrite)
     return open_dataset(output)
 
 
 def _save_extras(
-    checked: CheckedInputs, prior: PathLike | None, operator: PathLike | None, overwrite: bool
+    inputs: Inputs, members: Members, prior: PathLike | None, operator: PathLike | None, overwrite: bool
 ) -> None:
-    problem = checked.problem
     for path, made in (
-        (prior, lambda: prior_dataset(problem.prior or shared_prior(checked))),
-        (
-            operator,
-            lambda: operator_dataset(
-                problem.forward, checked.members.header, problem.assumed_kernels, checked.kernel_warnings
-            ),
-        ),
+        (prior, lambda: prior_dataset(inputs.prior or shared_prior(inputs, members))),
+        (operator, lambda: operator_dataset(inputs.forward, members.header, inputs.kernel_warnings)),
     ):
         if path is not None and Path(path).exists() and not overwrite:  # Only a finished run gets this far.
             notify(
@@ -134,20 +129,15 @@ def _save_extras(
             save(made(), path, overwrite=overwrite)
 
 
-def check_first_file(maps: list[str], kernels: Input | None, **options: Any) -> None:
+def check_first_file(maps: list[str], given: Given, settings: Settings) -> None:
     """Catch a slip in the arguments without a cluster, which may take hours to come out of the queue."""
-    inputs = Inputs(
-        kernels, *(options.pop(role, None) for role in ("noise", "spectra", "density", "prior", "model"))
-    )
     with collect_notices(muted=True):
-        check_inputs(
-            find_members(expand(maps)[:1], need_sigma=inputs.noise is None), inputs, Settings.of(**options)
-        )
+        read_inputs(find_members(expand(maps)[:1], need_sigma=given.noise is None), given, settings)
 
 
 def _check_paths(
     maps: list[str],
-    inputs: Inputs,
+    given: Given,
     settings: Settings,
     output: Path | None,
     save_prior: PathLike | None,
@@ -162,7 +152,7 @@ def _check_paths(
             "a compressed NetCDF file would not survive an interrupted run",
             "End the name in .zarr, or drop `compress`.",
         )
-    if save_prior is not None and (not METHODS[settings.method].uses_prior or settings.fit == "each"):
+    if save_prior is not None and (not settings.method_class.uses_prior or settings.fit == "each"):
         raise InputError(
             save_prior, "there is no shared prior to save", "Use the default method with `fit='shared'`."
         )
@@ -171,15 +161,16 @@ def _check_paths(
             raise InputError(path, "two outputs have this name", "Give each a name of its own.")
         if path is not output:
             check_dataset_name(path)
-            check_output(path, overwrite=overwrite, inputs=input_files(maps, inputs))
+            check_output(path, overwrite=overwrite, inputs=input_files(maps, given))
     resources.check_workers_see(
         list(map(Path, maps[:1] + maps[-1:])), "Put the maps on a disk that all workers share."
     )
 
 
 def rehearse(
-    checked: CheckedInputs,
     inputs: Inputs,
+    members: Members,
+    given: Given,
     output: Path | None,
     save_prior: PathLike | None,
     save_operator: PathLike | None,
@@ -188,51 +179,38 @@ def rehearse(
     overwrite: bool,
 ) -> None:
     """Refuse the outputs that `run_campaign` would refuse, and write nothing."""
-    paths = checked.members.paths
-    writer = output and Writer(output, input_files(paths, inputs), resume=resume, overwrite=overwrite)
+    paths = members.paths
+    writer = output and Writer(output, input_files(paths, given), resume=resume, overwrite=overwrite)
     overwrite = overwrite or bool(writer and writer.finished)
-    _check_paths(paths, inputs, checked.settings, output, save_prior, save_operator, overwrite)
+    _check_paths(paths, given, inputs.settings, output, save_prior, save_operator, overwrite)
     if writer:
-        digests = input_digests(paths, checked.members, inputs) if writer.follows_a_run else {}
-        writer.rehearse(layout_of(checked, digests), checked.members)
-
-
-def with_prior(checked: CheckedInputs, progress: Progress, kept: Path | None = None) -> CheckedInputs:
-    """The inputs with the prior that an interrupted run has `kept`, or else with one that is fitted."""
-    if kept:
-        with opened(kept) as saved:
-            checked = checked.with_prior(standard_prior(saved, checked.problem.forward.basis.depth))
-    elif checked.needs_shared_prior:
-        progress("fitting the prior", 0, 1)
-        checked = checked.with_prior(shared_prior(checked))
-    resources.check_memory(checked)
-    return checked
+        digests = input_digests(paths, members, given) if writer.follows_a_run else {}
+        writer.rehearse(layout_of(inputs, members, digests), members)
 
 
 def _solve(
-    checked: CheckedInputs, layout: Layout, draft: Draft, files: dict[str, Any], notices: list[str]
+    inputs: Inputs, members: Members, layout: Layout, draft: Draft, files: dict[str, Any], notices: list[str]
 ) -> None:
     """Write every member that the draft lacks, and seal it."""
-    problem = checked.problem
     chunks = dict.fromkeys(("draw", "model", "component", "target_depth", "channel"), 1)
-    chunks["depth"] = slab_depths(problem.depths.size, layout.shape("velocity")[2:])
-    draft.open(layout, chunks=chunks, prior=prior_dataset(problem.prior) if problem.prior else None)
+    chunks["depth"] = slab_depths(inputs.depths.size, layout.shape("velocity")[2:])
+    draft.open(layout, chunks=chunks, prior=prior_dataset(inputs.prior) if inputs.prior else None)
     draft.fill(
-        _jobs(checked, draft),
-        parts=1 + len(extras(checked)),
-        heavy=not fits_in_memory(problem, checked.method),
+        _jobs(inputs, members, draft),
+        parts=1 + len(extras(inputs)),
+        heavy=not (inputs.cell or inputs.plane().is_kept),
     )
-    _report_doubts(checked.members, draft.journal)
+    _report_doubts(members, draft.journal)
     attributes: dict[str, Any] = {"files": json.dumps(files)}
     if "k_max" in layout.small:
         attributes["k_max"] = min(float(record["k_max"]) for _, record in draft.records())
     draft.seal(notices, attributes)
 
 
-def _jobs(checked: CheckedInputs, draft: Draft) -> Iterator[Job]:
-    members, shapes = checked.members, {name: draft.layout.shape(name) for name in draft.layout.large}
+def _jobs(inputs: Inputs, members: Members, draft: Draft) -> Iterator[Job]:
+    shapes = {name: draft.layout.shape(name) for name in draft.layout.large}
     pieces = partial(_pieces, shapes, SLAB_BYTES if is_zarr(draft.store.path) else _CACHED_SLAB_BYTES)
-    for keys, graph in graphs(checked, draft.todo, hold=keep):
+    for keys, graph in graphs(inputs, members, draft.todo, hold=keep):
         masked = members.mask is not None
         masks = [members.load_mask(index) if masked and extra is None else None for index, extra in keys]
         yield [index for index, _ in keys], delayed(partial(_as_parts, pieces, keys))(graph, masks)

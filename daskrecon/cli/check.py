@@ -2,12 +2,13 @@
 
 import argparse
 from collections.abc import Iterable
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 
 from daskrecon.cli import options, reconstruct
 from daskrecon.cli.console import Console
-from daskrecon.errors import NOTE, collect_notices
+from daskrecon.cli.method_options import keywords
+from daskrecon.errors import NOTE
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,11 +17,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, console: Console) -> None:
-    from daskrecon.campaign.checks import Inputs, check_inputs
-    from daskrecon.campaign.members import close_files, find_members
+    from daskrecon.campaign.inputs import Given, read_inputs
+    from daskrecon.campaign.members import find_members
+    from daskrecon.campaign.prior import with_prior
+    from daskrecon.campaign.provenance import input_files
+    from daskrecon.campaign.reading import reading
     from daskrecon.campaign.resources import check_memory
-    from daskrecon.campaign.run import rehearse, with_prior
-    from daskrecon.cluster.execution import single_threaded_blas
+    from daskrecon.campaign.run import rehearse
     from daskrecon.cluster.settings import read_cluster_file
     from daskrecon.io.files import expand
     from daskrecon.io.save import check_output
@@ -28,13 +31,13 @@ def run(args: argparse.Namespace, console: Console) -> None:
     from daskrecon.report.inputs_page import write_inputs_page
     from daskrecon.schema.settings import Settings
 
-    chosen, paths = reconstruct.choices(args), expand(args.maps)
-    inputs = Inputs(args.kernels, *(chosen.pop(role.name) for role in fields(Inputs)[1:]))
+    chosen, paths = keywords(args), expand(args.maps)
+    given = Given.taken_from(chosen)
     settings, manner = Settings.of(**chosen), {"resume": args.resume, "overwrite": args.overwrite}
     page = args.output if Path(args.output or "").suffix.lower() in (".html", ".htm") else None
     output = None if page or args.output is None else Path(args.output)
     if page:
-        check_output(page, overwrite=args.overwrite, inputs=[*paths, *inputs.given.values()])
+        check_output(page, overwrite=args.overwrite, inputs=[*paths, *given.by_role.values()])
     if args.cluster:  # A check should neither wait in a queue nor spend an allocation.
         read_cluster_file(args.cluster)
         console.say(f"{args.cluster} is in order. No job is submitted, and the check runs on this machine.")
@@ -45,24 +48,22 @@ def run(args: argparse.Namespace, console: Console) -> None:
         found[heading] = list(map(console.in_flags, lines))
         console.say("\n  ".join([heading, *found[heading]]))
 
-    try:
-        with options.cluster(args, console), single_threaded_blas(), collect_notices() as notices:
-            # Keep going, so that all bad members are listed, and not only the first.
-            members = find_members(
-                paths, need_sigma=args.noise is None, keep_going=True, progress=console.progress
-            )
-            tell("Data", findings.of_data(members))
-            checked = check_inputs(members, inputs, settings, console.progress)
-            for heading, lines in findings.of_inputs(checked, inputs).items():
-                tell(heading, lines)
-            replace(checked.members, keep_going=args.keep_going).rejecting({})
-            check_memory(checked)
-            checked = with_prior(checked, console.progress)  # Its fit finds a sigma of 0 that is false.
-            tell("Run", [*findings.of_run(checked, inputs), *(n for n in notices if n.startswith(NOTE))])
-            rehearse(checked, inputs, output, args.save_prior, args.save_operator, **manner)
-            if page:
-                warnings = [console.in_flags(notice) for notice in notices if not notice.startswith(NOTE)]
-                write_inputs_page(checked, found, warnings, page, overwrite=args.overwrite)
-    finally:
-        close_files()
+    with options.cluster(args, console), reading(input_files(paths, given)) as notices:
+        # Keep going, so that all bad members are listed, and not only the first.
+        members = find_members(
+            paths, need_sigma=args.noise is None, keep_going=True, progress=console.progress
+        )
+        tell("Data", findings.of_data(members))
+        inputs, members = read_inputs(members, given, settings, console.progress)
+        for heading, lines in findings.of_inputs(inputs, members, given).items():
+            tell(heading, lines)
+        replace(members, keep_going=args.keep_going).rejecting({})
+        check_memory(inputs, members.source)
+        inputs = with_prior(inputs, members, console.progress)  # Its fit finds a sigma of 0 that is false.
+        check_memory(inputs, members.source)
+        tell("Run", [*findings.of_run(inputs, members, given), *(n for n in notices if n.startswith(NOTE))])
+        rehearse(inputs, members, given, output, args.save_prior, args.save_operator, **manner)
+        if page:
+            warnings = [console.in_flags(notice) for notice in notices if not notice.startswith(NOTE)]
+            write_inputs_page(inputs, members, found, warnings, page, overwrite=args.overwrite)
     console.say("The run can start." + f" Wrote {page}" * bool(page))

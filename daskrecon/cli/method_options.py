@@ -1,10 +1,22 @@
-"""The options that choose a method and its inputs, shared by `reconstruct` and `kernels`."""
+"""The flags of a reconstruction's inputs and settings, which follow from their declarations."""
 
 import argparse
 import math
+from collections.abc import Sequence
 from typing import Any
 
-INPUTS = ("noise", "spectra", "density", "prior")
+INPUTS = {
+    "kernels": (
+        "FILE",
+        "averaging kernels of maps, or sensitivity kernels of travel times that do not describe their own",
+    ),
+    "noise": ("FILE", "the noise's covariance, or members of pure noise"),
+    "spectra": ("FILE", "power spectra of noise and signal"),
+    "density": ("FILE|model-s", "use mass conservation with this density"),
+    "prior": ("FILE", "use this prior and fit none"),
+    "model": ("FILE", "flows to hold against the data"),
+}
+OF_A_GAIN = (*list(INPUTS)[:-1], "method", "kernel_error", "depths")
 
 
 def number_list(text: str) -> list[float]:
@@ -21,51 +33,56 @@ def number_list(text: str) -> list[float]:
     return [round(start + step * n, 9) for n in range(count)]
 
 
-def add_method(
-    parser: argparse.ArgumentParser, *, depths_required: bool = False, default: str = "optimal"
+def add_flags(
+    parser: argparse.ArgumentParser, names: Sequence[str] | None = None, **changes: dict[str, Any]
 ) -> None:
-    add = parser.add_argument
-    add(
-        "--kernels",
-        metavar="FILE",
-        help="averaging kernels of maps, or sensitivity kernels of travel times that do not "
-        "describe their own",
-    )
-    add("--method", choices=sorted(_methods()), default=default, help=f"default: {default}")
-    add("--noise", metavar="FILE", help="the noise's covariance, or members of pure noise")
-    add("--spectra", metavar="FILE", help="power spectra of noise and signal")
-    add("--density", metavar="FILE|model-s", help="use mass conservation with this density")
-    add("--prior", metavar="FILE", help="use this prior and fit none")
-    add(
-        "--kernel-error",
-        type=float,
-        metavar="SHARE",
-        help="allow for kernels that are wrong by this share, such as 0.05 (default: 0, or what "
-        "measured times state)",
-    )
-    usual = "" if depths_required else " (default: every 0.2 Mm in the kernels' range)"
-    add(
-        "--depths",
-        type=number_list,
-        required=depths_required,
-        metavar="START:STOP:STEP",
-        help=f"in Mm, or a list such as 1,2.5,4{usual}",
-    )
-    add = parser.add_argument_group("parameters of the methods").add_argument
-    for name, meanings in _options().items():
-        add(f"--{name.replace('_', '-')}", type=float, metavar="X", help=meanings.replace("%", "%%"))
+    """The flags of these inputs and settings, or of all. With `method` come those of the methods' options.
+
+    `changes` holds further arguments of `add_argument` for some of them.
+    """
+    from daskrecon.schema.settings import Settings  # It needs SciPy, for which other commands need not wait.
+
+    groups: dict[str, Any] = {}
+
+    def add(group: str, name: str, **arguments: Any) -> None:
+        groups[group] = groups.get(group) or parser.add_argument_group(group)
+        arguments |= changes.get(name, {})
+        if arguments.get("default") and "action" not in arguments:
+            arguments["help"] += f" (default: {arguments['default']})"
+        groups[group].add_argument(f"--{name.replace('_', '-')}", **arguments)
+        parser.set_defaults(reconstruction=(*(parser.get_default("reconstruction") or ()), name))
+
+    for name, (metavar, meaning) in INPUTS.items():
+        if names is None or name in names:
+            add("inputs", name, metavar=metavar, help=meaning)
+    for one, allowed in Settings.declared():
+        kind, about = one.metadata["kind"], {"default": one.default, "help": one.metadata["meaning"]}
+        if names is not None and one.name not in names:
+            continue
+        if kind in (bool, str):
+            about |= {"choices": allowed} if kind is str else {"action": "store_true"}
+        else:
+            about |= {"type": number_list if kind is list else kind, "metavar": one.metadata["metavar"]}
+        add(one.metadata["group"], one.name, **about)
+    for name, meanings in _options().items() if names is None or "method" in names else ():
+        add("parameters of the methods", name, type=float, metavar="X", help=meanings.replace("%", "%%"))
 
 
-def _methods() -> dict[str, Any]:
-    from daskrecon.numerics.methods import METHODS  # It needs SciPy, for which other commands need not wait.
+def keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """What the flags of `add_flags` say, as keywords of the public function."""
+    return {name: getattr(args, name) for name in args.reconstruction}
 
-    return METHODS
+
+def input_paths(args: argparse.Namespace) -> list[str | None]:
+    return [getattr(args, name) for name in args.reconstruction if name in INPUTS]
 
 
 def _options() -> dict[str, str]:
     """The name of each option that a method declares, and what it means to the methods that have it."""
+    from daskrecon.numerics.methods import METHODS
+
     owners: dict[Any, list[str]] = {}
-    for name, method in _methods().items():
+    for name, method in METHODS.items():
         for option in method.options:
             owners.setdefault(option, []).append(name)
     meanings: dict[str, list[str]] = {}
@@ -73,7 +90,3 @@ def _options() -> dict[str, str]:
         usual = "" if option.default is None else f" (default: {option.default:g})"
         meanings.setdefault(option.name, []).append(f"{', '.join(names)}: {option.meaning}{usual}")
     return {name: "; ".join(texts) for name, texts in meanings.items()}
-
-
-def method_arguments(args: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in ("method", "depths", "kernel_error", *INPUTS, *_options())}

@@ -1,12 +1,14 @@
-"""Run a long stream of Dask graphs with a bounded number in flight, on threads or on a cluster."""
+"""Make Dask tasks, and run a long stream of graphs, a few at a time, on threads or a cluster."""
 
 import math
 import sys
+import threading
 import time
+import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager, suppress
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
 from typing import Any
 
@@ -14,9 +16,10 @@ import dask
 import dask.threaded
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
-from threadpoolctl import threadpool_limits
+from dask.utils import funcname
+from threadpoolctl import ThreadpoolController
 
-from daskrecon.errors import ClusterError, InputError
+from daskrecon.errors import NOTE, ClusterError, DataWarning, InputError, collect_notices, notify
 from daskrecon.internals import client_of_scheduler
 
 _THREADS = dask.threaded.get  # Its name would make Dask import `distributed`, for a quarter of a second.
@@ -41,11 +44,73 @@ def thread_count() -> int:
     return max(sum(client.nthreads().values()), 1) if client else local_threads()
 
 
+class _BlasLimit:
+    """The limit holds for the whole process, so the first thread sets it and the last lifts it."""
+
+    lock, users, limiter = threading.Lock(), 0, None
+
+
+@lru_cache(maxsize=1)
+def _blas_libraries(modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, so that is done again only when more `modules` are loaded."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Dask's threads fill the cores; threads of BLAS on top of them only get in the way."""
-    with threadpool_limits(1, "blas"):
+    with _BlasLimit.lock:
+        if not _BlasLimit.users:
+            _BlasLimit.limiter = _blas_libraries(len(sys.modules)).limit(limits=1, user_api="blas")
+        _BlasLimit.users += 1
+    try:
         yield
+    finally:
+        with _BlasLimit.lock:
+            _BlasLimit.users -= 1
+            if not _BlasLimit.users and _BlasLimit.limiter is not None:
+                _BlasLimit.limiter.restore_original_limits()
+
+
+def task(function: Callable[..., Any], *arguments: Any) -> Delayed:
+    """``function(*arguments)`` as a Dask task, wherever and by whomever it is computed.
+
+    It runs with one thread of BLAS, and its warnings reach the user's own process. Arguments that are lazy
+    become its dependencies. The others travel with it, and Dask does not search them.
+    """
+    places = [n for n, value in enumerate(arguments) if isinstance(value, Delayed)]
+    plain = [None if n in places else value for n, value in enumerate(arguments)]
+    name = f"{funcname(function).strip('_')}-{uuid.uuid4().hex}"  # It names the task on the dashboard.
+    bound = dask.delayed(partial(_run, function, plain, places), traverse=False)
+    return bound(*(arguments[n] for n in places), dask_key_name=name)
+
+
+def _run(function: Callable[..., Any], plain: list[Any], places: list[int], *computed: Any) -> Any:
+    arguments = list(plain)
+    for place, value in zip(places, computed, strict=True):
+        arguments[place] = value
+    with single_threaded_blas(), collect_notices(muted=True) as notices:
+        value = function(*arguments)
+    for notice in (notice for notice in notices if not notice.startswith(NOTE)):
+        if _on_a_worker():
+            sys.modules["distributed"].warn(notice, DataWarning)
+        else:
+            notify(notice)
+    return value
+
+
+def _on_a_worker() -> bool:
+    if "distributed" not in sys.modules:
+        return False
+    try:
+        return bool(sys.modules["distributed"].get_worker())
+    except ValueError:
+        return False
+
+
+def opaque(value: Any) -> Delayed:
+    """`value` as a graph node that Dask neither searches for collections nor takes apart."""
+    return value if isinstance(value, Delayed) else dask.delayed(value, traverse=False)
 
 
 def stream(graphs: Iterable[Delayed], *, ordered: bool = False) -> Iterator[Any]:

@@ -7,12 +7,12 @@ import numpy as np
 
 from daskrecon.numerics.arrays import Array, ratio, squared
 from daskrecon.numerics.cells.figures import DETECTED, FIGURES
+from daskrecon.numerics.edges.box import SEAM
 from daskrecon.numerics.grid import Modes, finest
-from daskrecon.numerics.inversion import Inversion
+from daskrecon.numerics.methods.base import Method
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.resolution import Record, covered
 
-_SEAM = 2.0
 _NOISE_FREE = 100.0  # chi-square, against the least noise that the solve can work with
 _HUGE = 5.0  # RMS of the cube over that of the flow which its data show directly
 FEW_PERCENT = 0.03  # by which real kernels are wrong at the least
@@ -44,35 +44,35 @@ FATAL = Doubt.no_signal | Doubt.noise_amplified | Doubt.seam  # These leave no d
 Evidence = dict[Doubt, dict[str, Any]]
 
 
-def judge(inversion: Inversion, record: Record) -> Evidence:
+def judge(method: Method, record: Record, kernel_error: float) -> Evidence:
     """The doubts about the cube that has this `record`."""
-    problem, noise = inversion.problem, inversion.noise
+    noise = method.true_noise
     present = noise.present
-    doubts = _judge_fit(inversion, record) if inversion.sigma[present].any() else {}
+    doubts = _judge_fit(method, record) if method.declared.sigma[present].any() else {}
     # In m s⁻¹ of flow, so that no verdict depends on the scale of the kernels.
-    data_rms = (np.sqrt(record["data_power"]) / problem.forward.strength)[present].max()
-    reached = covered(problem.forward, present, problem.depths)
+    data_rms = (np.sqrt(record["data_power"]) / method.forward.strength)[present].max()
+    reached = covered(method.forward, present, method.depths)
     inside = record["rms"][:, reached]
     typical = np.sqrt(ratio((inside**2).sum(axis=1), inside.shape[1]).max())
     faint = (record["data_power"] < 1.1 * noise.rms**2)[present].all()
-    belied = not inversion.sigma[present].any() and np.nanmedian(record["chi_square"]) > _NOISE_FREE
-    if inversion.method.k_max == 0 if inversion.method.uses_prior else faint:
+    belied = not method.declared.sigma[present].any() and np.nanmedian(record["chi_square"]) > _NOISE_FREE
+    if method.k_max == 0 if method.uses_prior else faint:
         doubts[Doubt.no_signal] = {}
-    elif belied and inversion.method.uses_prior:
+    elif belied and method.uses_prior:
         doubts[Doubt.noise_amplified] = {}
     elif np.median(record["noise"], axis=1).max() > data_rms > 0 or typical > _HUGE * data_rms:
         doubts[Doubt.noise_amplified] = {
             "cube": record["rms"].max(),
             "data": data_rms,
-            "uses_prior": inversion.method.uses_prior,
+            "uses_prior": method.uses_prior,
         }
-    if record["seam"] > _SEAM:
+    if record["seam"] > SEAM:
         doubts[Doubt.seam] = {}
     if "error" in record:
         shifted = ratio(
             FEW_PERCENT * record["kernel_leverage"] * record["concentration"], np.nan_to_num(record["error"])
         )
-        doubts |= _judge_kernels(shifted[:, reached], problem.kernel_error, problem.assumed_kernels)
+        doubts |= _judge_kernels(shifted[:, reached], kernel_error, method.forward.assumed)
     return _with_general_doubts(doubts, record, noise)
 
 
@@ -111,13 +111,12 @@ def _with_general_doubts(doubts: Evidence, record: Record, noise: Noise) -> Evid
     return doubts | {doubt: {} for doubt, holds in checks.items() if holds}
 
 
-def _judge_fit(inversion: Inversion, record: Record) -> Evidence:
+def _judge_fit(method: Method, record: Record) -> Evidence:
     """Whether the residuals are noise, and if not, whether the noise or the kernels are to blame."""
-    problem, noise, method = inversion.problem, inversion.noise, inversion.method
-    box, forward, modes = problem.box, problem.forward, finest(problem.box)
-    assert problem.noise is not None
+    noise = method.true_noise
+    box, forward, modes = method.box, method.forward, finest(method.box)
     chi_square = np.nan_to_num(record["chi_square"], nan=1.0)
-    shape = np.average(problem.noise.shape(modes), 0, modes.multiplicity)
+    shape = np.average(method.declared.shape(modes), 0, modes.multiplicity)
     white = noise.rms**2 * modes.multiplicity.sum() / (box.ny * box.nx)
     telling = shape > _FINE_NOISE
     fine = np.where(telling, ratio(record["fine_power"], white * shape, 1.0), 1.0)
@@ -125,7 +124,7 @@ def _judge_fit(inversion: Inversion, record: Record) -> Evidence:
     if method.uses_prior:
         # A guessed shape cannot say how much noise should be left, so only a gross excess counts.
         least, most = (0, 5 * limit) if noise.origin == "cautious" else (1 / limit, limit)
-        most *= inversion.allowance.power.max()
+        most *= method.allowance.power.max()
         suspects, factor = (chi_square > most) | (chi_square < least), chi_square
         # A wrong sigma shows alike at the finest scales; a wrong kernel cannot show there.
         wrong = suspects & ((chi_square < 1) | (fine > chi_square / 2))
@@ -138,7 +137,7 @@ def _judge_fit(inversion: Inversion, record: Record) -> Evidence:
         wrong &= noise.origin != "cautious"
         # Kernels that integrate to zero make maps that are far from the flow, which is no fault of theirs.
         allowed = 0.0 if method.fits_exactly else 0.8 * record["data_power"]
-        excused = (forward.reference_k[problem.channels.component] > 0) & (not method.fits_exactly)
+        excused = (forward.reference_k[method.channels.component] > 0) & (not method.fits_exactly)
         poor = (
             (chi_square > limit)
             & (record["misfit"] > allowed)
@@ -159,7 +158,7 @@ def _judge_fit(inversion: Inversion, record: Record) -> Evidence:
             "chi_square": chi_square[poor].max(),
             "filtered": not (method.uses_prior or method.fits_exactly),
             "uses_prior": method.uses_prior,
-            "gain_is_given": inversion.gain_is_given,
+            "gain_is_given": method.given_mean_gain is not None,
         }
     return doubts
 

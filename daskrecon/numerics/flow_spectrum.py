@@ -19,11 +19,11 @@ import numpy as np
 from daskrecon.numerics.arrays import FWHM_PER_SIGMA, Array, adjoint, matvec, ratio, squared
 from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.depth_basis import DepthBasis
+from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.prior.covariance import rotation, to_parts
 from daskrecon.numerics.prior.ring_fit import TAPER_OFFSETS, neighbours
-from daskrecon.numerics.problem import Problem
 
 ROW_PARTS = ((0, 1), (0, 1), (2,), (0,), (1,))  # the parts that enter each row
 # These were chosen on the made-up instrument, with the flows of workflows/error_bars.py.
@@ -58,7 +58,7 @@ class RingWeights:
         return np.tensordot(self.modes.multiplicity, squared(rows), 1)
 
 
-def ring_weights(problem: Problem, noise: Noise, modes: Modes, depths: Array) -> RingWeights:
+def ring_weights(forward: Forward, noise: Noise, modes: Modes, depths: Array, periodic: bool) -> RingWeights:
     """The weights for targets at `depths`, and what follows from them.
 
     Open data are tapered, which mixes each mode with its neighbours; A and N are then taken over those.
@@ -66,14 +66,12 @@ def ring_weights(problem: Problem, noise: Noise, modes: Modes, depths: Array) ->
     the `kernel` (part, depth, flow depth) and its `match` with the target; and the `leak` (part, depth,
     part), which is the share of each part's power near the surface that enters the figure.
     """
-    basis, count = problem.forward.basis, len(problem.channels)
-    around = [
-        neighbours(modes, one[None]) for one in ([np.zeros(2, int)] if problem.periodic else TAPER_OFFSETS)
-    ]
-    transfer = np.array([_on_parts(problem, some) for some in around]) * noise.present[:, None, None]
+    basis, count = forward.basis, forward.channel_count
+    around = [neighbours(modes, one[None]) for one in ([np.zeros(2, int)] if periodic else TAPER_OFFSETS)]
+    transfer = np.array([_on_parts(forward, some) for some in around]) * noise.present[:, None, None]
     true, weighing = (
         np.mean([one.root(some).covariance() for some in around], axis=0)
-        for one in (noise, noise.for_weighing(problem.periodic))
+        for one in (noise, noise.for_weighing(periodic))
     )
     whitening = np.linalg.inv(np.linalg.cholesky(weighing + np.diag(~noise.present)))
     whitened = (whitening @ transfer.reshape(len(around), len(modes), count, -1)).reshape(transfer.shape)
@@ -114,10 +112,10 @@ def ring_weights(problem: Problem, noise: Noise, modes: Modes, depths: Array) ->
     return RingWeights(modes, weights.astype(np.complex64), sums)
 
 
-def _on_parts(problem: Problem, modes: Modes) -> Array:
+def _on_parts(forward: Forward, modes: Modes) -> Array:
     """A as (mode, channel, part, rank), with the upflow itself as the third part."""
-    transfer = to_parts(problem.forward.transfer(modes), modes, 0.0)
-    transfer = transfer.reshape(len(modes), -1, N_COMPONENTS, problem.forward.basis.rank)
+    transfer = to_parts(forward.transfer(modes), modes, 0.0)
+    transfer = transfer.reshape(len(modes), -1, N_COMPONENTS, forward.basis.rank)
     transfer[:, :, 2] /= modes.k[:, None, None]
     return transfer
 

@@ -33,6 +33,7 @@ class Forward:
     y: Array  # offsets, Mm
     x: Array
     tolerance: float  # share of a kernel that may have been dropped
+    assumed: bool = False  # The kernels are a guess, and not those of the data.
 
     @classmethod
     def of(

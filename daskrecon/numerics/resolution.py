@@ -13,6 +13,7 @@ from daskrecon.numerics.arrays import (
     gram,
     on_depths,
     ratio,
+    real_times,
     resampling,
     squared,
 )
@@ -20,19 +21,32 @@ from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.depth_basis import DepthBasis
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid, Modes
-from daskrecon.numerics.inversion import Inversion, coefficients
-from daskrecon.numerics.noise.monte_carlo import propagate
-from daskrecon.numerics.problem import Problem
+from daskrecon.numerics.noise.model import Noise
+from daskrecon.numerics.prior.covariance import Prior
 
 Record = dict[str, Array]  # variables of the result, without their member dimension
 Sums = dict[str, Array]  # over some modes; by Parseval's theorem their totals are integrals over the map
 
 
-def kernel_sums(modes: Modes, inversion: Inversion, transfer: Array, gain: Array) -> Sums:
-    """Squares and moments of the new kernels F = G A, the noise that the fit absorbs, and the error."""
-    basis, weight = inversion.problem.forward.basis, modes.multiplicity
-    transfer, real = transfer.astype(gain.dtype, copy=False), gain.real.dtype
-    resolution = gain @ transfer
+def coefficients(to_coefficients: Array, flow: Array) -> Array:
+    """The kernels' coefficients of a complex `flow` (..., component · profile, any).
+
+    `to_coefficients` is (component, rank, profile).
+    """
+    parts = flow.reshape(*flow.shape[:-2], N_COMPONENTS, -1, flow.shape[-1])
+    matrix = to_coefficients.astype(flow.real.dtype)
+    return real_times(matrix, parts).reshape(*flow.shape[:-2], -1, flow.shape[-1])
+
+
+def fitted_noise(modes: Modes, transfer: Array, gain: Array, noise: Noise) -> Array:
+    """(channel,): the diagonal of ``Σ A G N``, for a `gain` that gives the kernels' coefficients."""
+    absorbed = noise.root(modes).times_covariance(gain)
+    return modes.multiplicity @ (transfer * absorbed.swapaxes(1, 2)).real.sum(axis=2)
+
+
+def kernel_sums(modes: Modes, resolution: Array, forward: Forward, profiles: Array) -> Sums:
+    """Squares and moments of the averaging kernels, from `resolution` F = G A and the cube's `profiles`."""
+    basis, weight, real = forward.basis, modes.multiplicity, resolution.real.dtype
     kernels = (resolution * np.sqrt(weight, dtype=real)[:, None, None]).reshape(
         len(modes), N_COMPONENTS, -1, N_COMPONENTS, basis.rank
     )
@@ -41,43 +55,32 @@ def kernel_sums(modes: Modes, inversion: Inversion, transfer: Array, gain: Array
     )  # component, flow component, profile, ...
     own, size = kernels[range(N_COMPONENTS), range(N_COMPONENTS)], kernels.shape[2]
     weighted = [  # by depth, by its square, and by k²
-        own.reshape(-1, basis.rank) @ (basis.vectors.T * power @ basis.vectors).astype(gain.dtype)
+        own.reshape(-1, basis.rank) @ (basis.vectors.T * power @ basis.vectors).astype(resolution.dtype)
         for power in (basis.depth, basis.depth**2 + basis.thickness**2 / 12)
     ]
     weighted.append(own * modes.k[:, None].astype(real) ** 2)
-    absorbed = inversion.noise.root(modes).times_covariance(coefficients(inversion, gain))
     moments = np.array(
         [gram(own.reshape(N_COMPONENTS, size, -1), w.reshape(N_COMPONENTS, size, -1)) for w in weighted]
     )
-    rings = _ring_weights(inversion.problem, modes)
+    rings = _ring_weights(forward, modes)
     near = rings.any(axis=0)
-    sums = {
+    return {
         "kernel_energy": on_depths(
-            gram(kernels.reshape(N_COMPONENTS, N_COMPONENTS, size, -1)), inversion.profiles[:, None]
+            gram(kernels.reshape(N_COMPONENTS, N_COMPONENTS, size, -1)), profiles[:, None]
         ),
-        "kernel_moments": on_depths(moments, inversion.profiles),
-        "fitted_noise": weight @ (transfer * absorbed.swapaxes(1, 2)).real.sum(axis=2),  # diagonal of A G N
-        "ring_resolution": np.tensordot(rings[:, near], resolution[near].real, 1),
+        "kernel_moments": on_depths(moments, profiles),
+        "ring_resolution": profiles
+        @ np.tensordot(rings[:, near], resolution[near].real, 1).reshape(len(rings), N_COMPONENTS, size, -1),
     }
-    method = inversion.method
-    given = inversion.gain_is_given
-    error = method.error_variance_of(gain, modes) if given else method.error_variance(resolution, modes)
-    return sums if error is None else {**sums, "error_variance": error}
-
-
-def noise_sums(modes: Modes, inversion: Inversion, gain: Array, *, batch: int, count: int) -> Sums:
-    """The squares (component, depth) that one batch of Monte-Carlo realisations leaves in the cube."""
-    products = propagate(inversion.noise, modes, gain, inversion.problem.seed, batch, count)
-    return {"noise_variance": np.abs(on_depths(products, inversion.profiles))}
 
 
 def add_up(*parts: Sums) -> Sums:
     return {name: np.sum([p[name] for p in parts if name in p], axis=0) for name in set().union(*parts)}
 
 
-def _ring_weights(problem: Problem, modes: Modes) -> Array:
+def _ring_weights(forward: Forward, modes: Modes) -> Array:
     """(ring, mode): weights for k = 0, and then for the mean over the ring at each `reference_k`."""
-    box, k = problem.box, np.append(0, problem.forward.reference_k)[:, None]
+    box, k = modes.grid, np.append(0, forward.reference_k)[:, None]
     step = 2 * np.pi / min(box.ny * box.dy, box.nx * box.dx)
 
     def weights(some: Modes) -> Array:
@@ -86,53 +89,45 @@ def _ring_weights(problem: Problem, modes: Modes) -> Array:
     return ratio(weights(modes), weights(box.modes(k.max() + step)).sum(axis=1, keepdims=True))
 
 
-def kernels_in_depth(inversion: Inversion, resolution: Array) -> Array:
-    """F as (component, depth, flow component, flow depth) in Mm⁻¹, from G A in its factored form."""
-    basis = inversion.problem.forward.basis
-    at_depths = inversion.profiles @ resolution.reshape(N_COMPONENTS, -1, N_COMPONENTS * basis.rank)
-    return at_depths.reshape(N_COMPONENTS, -1, N_COMPONENTS, basis.rank) @ (basis.analysis / basis.thickness)
-
-
-def summarise(inversion: Inversion, sums: Sums) -> Record:
-    """All that is known of a cube before its data are seen, from `kernel_sums` and `noise_sums`."""
-    problem, noise, method = inversion.problem, inversion.noise, inversion.method
-    box, depths, forward = problem.box, problem.depths, problem.forward
+def summarise(
+    sums: Sums, forward: Forward, noise: Noise, box: Grid, depths: Array, prior: Prior | None
+) -> Record:
+    """The averaging kernels, the error, and the depths that they vouch for. `prior` is the gain's, if any."""
+    basis, factored = forward.basis, sums["ring_resolution"]
     # Kernels that integrate to zero show their shape in depth only at another wavenumber.
-    kernels, *rings = (kernels_in_depth(inversion, mean) for mean in sums["ring_resolution"])
+    kernels, *rings = factored.reshape(*factored.shape[:3], N_COMPONENTS, -1) @ (
+        basis.analysis / basis.thickness
+    )
     shape = np.array([ring[component, :, component] for component, ring in enumerate(rings)])
     energy = np.abs(sums["kernel_energy"])
     record = kernel_figures(
         forward.basis, kernels, shape, energy, sums["kernel_moments"], FWHM_PER_SIGMA / np.sqrt(box.area)
     )
     recovered = energy.sum(axis=(1, 2)) > 1e-20 * energy.sum()
-    prior = problem.prior if method.uses_prior else None
     if prior and prior.k_max > 0:
         along, across, vertical = prior.part_power.max(axis=(0, 2)) > 0
         recovered &= [along or across, along or across, vertical]
-    sound = recovered[:, None] & covered(forward, noise.present, depths) & (not problem.assumed_kernels)
+    sound = recovered[:, None] & covered(forward, noise.present, depths) & (not forward.assumed)
 
     if prior is None or prior.shapes.ties is None:  # Mass conservation is cross-talk on purpose.
         sound &= record["cross_talk"] < 1
-    if not method.offers_error():
+    if "error_variance" not in sums:
         # Without an error, only the kernel can vouch for a depth.
         sound &= np.abs(record["kernel_centre"] - depths) <= record["kernel_vertical_width"] / 2
         sound &= np.abs(record["kernel_response"] - 1) < 0.5
 
-    total_noise = sum(modes.multiplicity @ noise.power(modes) for modes in box.modes().pieces(2**15))
+    total_noise = np.sum(
+        [modes.multiplicity @ noise.power(modes) for modes in box.modes().pieces(2**15)], axis=0
+    )
     record |= {
-        "noise": np.sqrt(sums["noise_variance"] / problem.realisations),
         "kernel_wavenumber": forward.reference_k,
         "reliable": sound,
-        "recovered": recovered,
+        "recovered": np.asarray(recovered),
         "freedom": 1 - ratio(sums["fitted_noise"], total_noise),
         "total_noise": total_noise,
     }
-    values = {**method.problem.parameters, **vars(method)}
-    record |= {option.name: np.array(values[option.name]) for option in method.reports}
     if "error_variance" in sums:
-        record["kernel_leverage"] = method.kernel_leverage()
         record["error"] = np.where(recovered[:, None], np.sqrt(np.abs(sums["error_variance"])), np.nan)
-        record["k_max"] = np.array(min(method.k_max, 1.001 * box.k_corner))
     return record
 
 
@@ -187,23 +182,23 @@ def _peaks(profiles: Array, depth: Array) -> tuple[Array, Array]:
     )
 
 
-def for_own_noise(
-    summary: Record, inversion: Inversion, scales: Array, noise: Array, flow: Array, fitted: Array
-) -> list[Record]:
+def own_noise_sums(noise: Array, flow: Array, fitted: Array) -> Sums:
+    """For `for_own_noise`, from n, G n and A G n as (mode, any, column)."""
+    rows = flow.T.reshape(flow.shape[2], N_COMPONENTS, -1, len(flow))
+    return {
+        "products": gram(rows),
+        "absorbed": (squared(noise) - squared(noise - fitted)).sum(axis=0, dtype=float).T,
+    }
+
+
+def for_own_noise(summary: Record, sums: Sums, scales: Array, profiles: Array) -> list[Record]:
     """The `summary` of a shared gain, with the noise, error and expected χ² of each member's own sigma.
 
     One realisation n of the gain's noise is multiplied by each row of `scales` (1 + member, channel), whose
-    first row is 1. `noise`, `flow` and `fitted` hold those n, G n and A G n, as (k_y, k_x, any, 1 + member).
-    Only their ratios and differences are used, in which the scatter of the one realisation nearly cancels.
+    first row is 1. Only ratios and differences between the rows are used, in which the scatter of the one
+    realisation nearly cancels.
     """
-    variance, absorbed = [], []
-    for column in range(len(scales)):
-        rows = flow[..., column].reshape(-1, flow.shape[2]).T
-        variance.append(on_depths(gram(rows.reshape(N_COMPONENTS, -1, rows.shape[1])), inversion.profiles))
-        sample = noise[..., column]
-        absorbed.append(
-            (squared(sample) - squared(sample - fitted[..., column])).sum(axis=(0, 1), dtype=float)
-        )
+    variance, absorbed = on_depths(sums["products"], profiles), sums["absorbed"]
     records = []
     for scale, own_variance, own_absorbed in zip(scales[1:], variance[1:], absorbed[1:], strict=True):
         own = summary["noise"] * np.sqrt(np.abs(ratio(own_variance, variance[0], 1.0)))

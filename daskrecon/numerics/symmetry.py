@@ -9,8 +9,8 @@ from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.prior.fit import log_likelihood
+from daskrecon.numerics.prior.shapes import Shapes
 from daskrecon.numerics.prior.survey import Survey
-from daskrecon.numerics.problem import Problem
 
 _MODES_PER_RING = 48
 _DECISIVE = 10.0  # in log likelihood
@@ -39,16 +39,16 @@ def vector_pairs(forward: Forward) -> Array:
     return np.stack([x[found], y[found]], axis=1)
 
 
-def opposite_signs(problem: Problem, survey: Survey) -> Array:
+def opposite_signs(survey: Survey, shapes: Shapes, forward: Forward) -> Array:
     """(channel,): those that show the flow with the opposite sign to most of the others.
 
     A quick test names suspects. They are guilty only if a full fit is much likelier with their data turned
     round, or their kernels: the noise may have been given in either convention.
     """
-    suspects = _suspects(problem, survey)
+    suspects = _suspects(survey, shapes, forward)
     if not suspects.any():
         return suspects
-    signs, forward = np.where(suspects, -1, 1), problem.forward
+    signs = np.where(suspects, -1, 1)
     strength = [
         ratio(squared(ring.data), ring.noise.power(ring.modes)).sum() if len(ring.modes) else 0
         for ring in survey.rings
@@ -56,26 +56,22 @@ def opposite_signs(problem: Problem, survey: Survey) -> Array:
     rings = [j for j in np.argsort(strength)[-3:] if strength[j]]
     other_data = replace(survey, rings=[replace(ring, data=ring.data * signs) for ring in survey.rings])
     other_kernels = replace(
-        problem,
-        forward=replace(
-            forward, weights=forward.weights * signs[:, None, None].astype(forward.weights.dtype)
-        ),
+        forward, weights=forward.weights * signs[:, None, None].astype(forward.weights.dtype)
     )
     as_given, *turned = (
-        log_likelihood(*case, np.array(rings))
-        for case in ((problem, survey), (problem, other_data), (other_kernels, survey))
+        log_likelihood(data, shapes, kernels, np.full(signs.size, -1), np.array(rings))
+        for data, kernels in ((survey, forward), (other_data, forward), (survey, other_kernels))
     )
     return suspects & (max(turned) > as_given + _DECISIVE)
 
 
-def _suspects(problem: Problem, survey: Survey) -> Array:
+def _suspects(survey: Survey, shapes: Shapes, forward: Forward) -> Array:
     """(channel,): those whose cross-power with the others has the wrong sign.
 
     For a flow that is horizontal and smooth in depth, two channels have the cross-power ``P = A C Aᴴ``.
     The data's own, less the noise's, agrees with it or opposes it. The leading eigenvector of that table
     of agreements parts the channels in two, so a whole family with another convention is found too.
     """
-    forward, shapes = problem.forward, problem.shapes
     projection = forward.basis.analysis @ resampling(shapes.depth, forward.basis.depth)
     flow = np.kron(np.diag([1.0, 1.0, 0.0]), projection @ shapes.covariance.mean(axis=0) @ projection.T)
     count = forward.channel_count

@@ -1,5 +1,5 @@
-"""One reconstruction, as labelled arrays that are chunked over wavevectors.
+"""One reconstruction: `build.py` makes an estimator, and `apply.py` turns data into a cube with it.
 
-`estimator.py` makes the gain and applies it, `wavevectors.py` maps a function of `numerics/` over the chunks,
-and `matrices.py` expands the arrays for a user to look at. A single cell has `cell_estimator.py` instead.
+Both work on plain arrays, in blocks of wavevectors, and know nothing of Dask. `matrices.py` shows the blocks
+as labelled arrays that are chunked over wavevectors, and takes such arrays apart again.
 """

@@ -1,19 +1,19 @@
-"""One member's result, and the last steps that make it: transform back, and judge."""
+"""One member's result, whether of an estimator or of a cell, with its doubts in words."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon.numerics import transforms
 from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.cells.cell import Cell
+from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.cube import Cube
-from daskrecon.numerics.doubts import FATAL, Doubt, Evidence, judge
-from daskrecon.numerics.inversion import Inversion
-from daskrecon.numerics.model_misfit import misfits
-from daskrecon.numerics.problem import Problem
+from daskrecon.numerics.doubts import FATAL, Doubt, Evidence, judge_cell
+from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.resolution import Record
 from daskrecon.schema.doubts import describe
+from daskrecon.schema.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -26,24 +26,24 @@ class Solved:
     doubts: Mapping[Doubt, str]
 
 
-def finish(
-    inversion: Inversion, summary: Record, prepared: transforms.Prepared, flow: Array, fitted: Array
+def solved_cell(cell: Cell, models: Array | None, settings: Settings) -> Solved:
+    record, arrays = cell.outcome(models)
+    doubts = judge_cell(record, cell.noise, settings.kernel_error or 0, cell.model.forward.assumed)
+    return judged(cell.cube(), record, arrays, doubts, cell.model.channels, cell.model.forward, settings)
+
+
+def judged(
+    cube: Cube,
+    record: Record,
+    arrays: Record,
+    doubts: Evidence,
+    channels: Channels,
+    forward: Forward,
+    settings: Settings,
 ) -> Solved:
-    """The result for the amplitudes (k_y, k_x, any) of a `flow` x, and of the `fitted` data A x."""
-    cube = transforms.transform_back(inversion, flow, prepared)
-    residual = transforms.residual_of(inversion, fitted, prepared)
-    record = transforms.assess(inversion, summary, prepared, cube, residual)
-    if inversion.problem.models is not None:
-        record |= misfits(inversion, prepared.given)
-    return judged(inversion.problem, cube, record, {"residual": residual}, judge(inversion, record))
-
-
-def judged(problem: Problem, cube: Cube, record: Record, arrays: Record, doubts: Evidence) -> Solved:
     """The result, with its `doubts` in the record and in words."""
     verdict = {"doubts": np.array(sum(doubts)), "reliable": record["reliable"] & (not sum(doubts) & FATAL)}
-    if problem.rounding:
-        cube = cube.rounded(problem.rounding * record["noise"])
-    kept = {name: values for name, values in arrays.items() if name != "residual" or problem.residuals}
-    return Solved(
-        cube, record | verdict, kept, describe(doubts, record, problem.channels, problem.assumed_kernels)
-    )
+    if settings.compress:
+        cube = cube.rounded(settings.compress * record["noise"])
+    kept = {name: values for name, values in arrays.items() if name != "residual" or settings.residuals}
+    return Solved(cube, record | verdict, kept, describe(doubts, record, channels, forward.assumed))

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.campaign import resources
-from daskrecon.campaign.checks import CheckedInputs, Inputs
+from daskrecon.campaign.graphs import groups
+from daskrecon.campaign.inputs import Given, Inputs
 from daskrecon.campaign.layout import layout_of
 from daskrecon.campaign.members import Members
-from daskrecon.campaign.sharing import groups
 from daskrecon.io.datasets import opened
 from daskrecon.numerics.components import COMPONENTS, N_COMPONENTS
 from daskrecon.numerics.noise.cautious import looks_white
@@ -53,61 +53,59 @@ def of_data(members: Members) -> Iterator[str]:
     yield "edges: periodic, as of a simulation" if header.attrs["periodic"] else "edges: open, as of a patch"
 
 
-def of_inputs(checked: CheckedInputs, inputs: Inputs) -> dict[str, list[str]]:
+def of_inputs(inputs: Inputs, members: Members, given: Given) -> dict[str, list[str]]:
     """What is known once every member has been read, under headings."""
     found = {
-        "Gaps and faults": _gaps(checked),
-        "Kernels": _kernels(checked, inputs),
-        "Noise": _noise(checked, inputs),
+        "Gaps and faults": _gaps(inputs, members),
+        "Kernels": _kernels(inputs, members, given),
+        "Noise": _noise(inputs, members, given),
     }
     return {heading: list(lines) for heading, lines in found.items()}
 
 
-def of_run(checked: CheckedInputs, inputs: Inputs) -> Iterator[str]:
+def of_run(inputs: Inputs, members: Members, given: Given) -> Iterator[str]:
     """For the inputs that have their prior."""
-    problem, count = checked.problem, len(checked.members.good)
-    parameters = "".join(f", {name} {value:g}" for name, value in problem.parameters.items())
-    cell = ", one cell" * checked.settings.one_cell
-    yield f"method: {checked.method.name}{parameters}{cell}"
-    if problem.prior and checked.method.uses_prior:
-        origin = "fitted to the data" if inputs.prior is None else f"from {inputs.prior}"
-        k_max = problem.prior.k_max
+    count = len(members.good)
+    parameters = "".join(f", {name} {value:g}" for name, value in inputs.settings.with_defaults().items())
+    cell = ", one cell" * inputs.settings.one_cell
+    yield f"method: {inputs.method.name}{parameters}{cell}"
+    if inputs.prior and inputs.method.uses_prior:
+        origin = "fitted to the data" if given.prior is None else f"from {given.prior}"
+        k_max = inputs.prior.k_max
         scales = f"flow down to wavelengths of {rounded(2 * np.pi / k_max)} Mm" if k_max else "no flow at all"
         yield f"prior: {origin}; it finds {scales}"
-    if checked.density is not None:
-        ends = " to ".join(f"{value:.3g}" for value in checked.density.values[[0, -1]])
-        yield f"density: {inputs.density}, from {ends} {checked.density.attrs.get('units', '')}".strip()
-    if problem.models is not None:
-        yield f"models: {_listed(labels(checked.model_labels))}, from {inputs.model}"
-    size = resources.size_text(len(checked.members) * resources.member_bytes(layout_of(checked, {})))
-    depths = f"{_counted(problem.depths.size, 'depth')} from {span(problem.depths, 4)} Mm"
-    pixels = f"{problem.window.nx} x {problem.window.ny} pixels"
+    if inputs.density is not None:
+        ends = " to ".join(f"{value:.3g}" for value in inputs.density.values[[0, -1]])
+        yield f"density: {given.density}, from {ends} {inputs.density.attrs.get('units', '')}".strip()
+    if inputs.models is not None:
+        yield f"models: {_listed(labels(inputs.models.labels))}, from {given.model}"
+    size = resources.size_text(len(members) * resources.member_bytes(layout_of(inputs, members, {})))
+    depths = f"{_counted(inputs.depths.size, 'depth')} from {span(inputs.depths, 4)} Mm"
+    pixels = f"{inputs.window.nx} x {inputs.window.ny} pixels"
     yield f"result: {_counted(count, 'cube')} of {pixels} and {depths}"
     yield f"disk: about {size}"
-    memory = resources.size_text(resources.task_bytes(checked))
+    memory = resources.size_text(resources.task_bytes(inputs))
     yield f"memory: about {memory} for each member in progress, besides Python's own"
-    gains = len(groups(checked))
-    yield f"time: of the order of {_duration(_seconds(checked, gains))} on one core"
+    gains = len(groups(inputs, members))
+    yield f"time: of the order of {_duration(_seconds(inputs, members, gains))} on one core"
     if count > 1:
         yield f"gains to compute: {gains:,} for {count:,} members"
 
 
-def _seconds(checked: CheckedInputs, gains: int) -> float:
+def _seconds(inputs: Inputs, members: Members, gains: int) -> float:
     """Scaled from timed runs on 21 maps of 256 x 256 pixels. It is a guide to the power of ten."""
-    problem, settings = checked.problem, checked.settings
-    channels = len(problem.channels) / 21
-    size = channels * problem.window.ny * problem.window.nx / 256**2
+    settings = inputs.settings
+    channels = len(inputs.channels) / 21
+    size = channels * inputs.window.ny * inputs.window.nx / 256**2
     set_up = (
         0.5
-        + 4 * size * np.sqrt(channels) * (1 if problem.periodic else 2)
-        + 10 * settings.one_cell * (1 + settings.azimuthal_orders)
+        + 4 * size * np.sqrt(channels) * (1 if inputs.periodic else 2)
+        + 2 * settings.one_cell * (1 + 2 * settings.azimuthal_orders)
     )
-    cubes = 1 + settings.draws + (0 if problem.models is None else len(problem.models))
-    filled = not problem.periodic or any(member.gapped for member in checked.listed)
+    cubes = 1 + settings.draws + (0 if inputs.models is None else len(inputs.models.data))
+    filled = not inputs.periodic or any(member.gapped for member in members.listed)
     return (
-        4
-        + gains * set_up
-        + len(checked.members.good) * cubes * (0.3 + 0.7 * size if filled else 0.05 + 0.1 * size)
+        4 + gains * set_up + len(members.good) * cubes * (0.3 + 0.7 * size if filled else 0.05 + 0.1 * size)
     )
 
 
@@ -153,9 +151,8 @@ def _axis(dim: str, header: xr.Dataset, raw: xr.Dataset, theirs: str | None) -> 
     )
 
 
-def _gaps(checked: CheckedInputs) -> Iterator[str]:
-    members = checked.members
-    listed = [checked.listed[index] for index in members.good]
+def _gaps(inputs: Inputs, members: Members) -> Iterator[str]:
+    listed = [members.listed[index] for index in members.good]
     if gapped := [member for member in listed if member.gapped]:
         data = gapped[0].read(members.sources[gapped[0].index])[np.isfinite(gapped[0].sigma)]
         share = f"{rounded(100 * np.isnan(data).mean())}% of the pixels of {gapped[0].name}"
@@ -163,7 +160,7 @@ def _gaps(checked: CheckedInputs) -> Iterator[str]:
     else:
         yield "no gaps (NaN)"
     if (missing := np.isinf([member.sigma for member in listed]).any(axis=0)).any():
-        names = np.array(checked.problem.channels.names)[missing]
+        names = np.array(inputs.channels.names)[missing]
         yield f"all gaps in some set, and left out there: {_listed(names)}"
     for index in sorted(members.faults)[:_MOST_LISTED]:
         yield f"unusable: {members.faults[index]}"
@@ -171,16 +168,14 @@ def _gaps(checked: CheckedInputs) -> Iterator[str]:
         yield f"unusable: {len(members.faults) - _MOST_LISTED:,} more"
 
 
-def _kernels(checked: CheckedInputs, inputs: Inputs) -> Iterator[str]:
-    forward, channels = checked.problem.forward, checked.problem.channels
-    kind = "assumed " * checked.problem.assumed_kernels + (
-        "averaging" if channels.are_maps else "sensitivity"
-    )
-    if inputs.kernels is None:
+def _kernels(inputs: Inputs, members: Members, given: Given) -> Iterator[str]:
+    forward, channels = inputs.forward, inputs.channels
+    kind = "assumed " * inputs.forward.assumed + ("averaging" if channels.are_maps else "sensitivity")
+    if given.kernels is None:
         yield f"Born kernels of all {len(channels)} channels, made from how the times were measured"
     else:
-        with opened(inputs.kernels) as raw:
-            kernels = kernels_or_operator(raw, checked.members.header)
+        with opened(given.kernels) as raw:
+            kernels = kernels_or_operator(raw, members.header)
             yield f"{kernels.source}: {kind} kernels of all {len(channels)} channels"
             if isinstance(kernels, Kernels):
                 yield _values("kernel", kernels.variable, kernels.factor, kernels.unit)
@@ -198,16 +193,14 @@ def _kernels(checked: CheckedInputs, inputs: Inputs) -> Iterator[str]:
     yield f"reach: depths of {span(reached, 3)} Mm; the broadest is about {rounded(forward.width)} Mm across"
 
 
-def _noise(checked: CheckedInputs, inputs: Inputs) -> Iterator[str]:
-    members, problem = checked.members, checked.problem
-    first, sigma = checked.listed[members.good[0]], np.array([checked.listed[i].sigma for i in members.good])
+def _noise(inputs: Inputs, members: Members, given: Given) -> Iterator[str]:
+    first, sigma = members.listed[members.good[0]], np.array([members.listed[i].sigma for i in members.good])
     yield f"sigma: {span(sigma[np.isfinite(sigma)], 3)} {data_unit(members.header)}"
     data = first.read(members.sources[first.index])
-    white = looks_white(data, first.sigma, (problem.window.dy, problem.window.dx))
+    white = looks_white(data, first.sigma, (inputs.window.dy, inputs.window.dx))
     yield f"at the finest scales of {first.name}, the noise {'looks' if white else 'does not look'} white"
-    noise = first.within(problem).noise
-    assert noise is not None
-    given = inputs.spectra if inputs.noise is None and not members.has_noise(first.index) else inputs.noise
+    noise = inputs.noise_of(first)
+    file = given.spectra if given.noise is None and not members.has_noise(first.index) else given.noise
     own = "the data" if members.has_noise(first.index) else "the wave model"
-    source = f" (from {given or own})" * (noise.origin in ("spectra", "covariance"))
+    source = f" (from {file or own})" * (noise.origin in ("spectra", "covariance"))
     yield f"the run takes it as {_NOISE[noise.origin]}{source}"

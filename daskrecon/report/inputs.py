@@ -1,13 +1,12 @@
 """Pictures of one channel of a run's inputs: its map, its kernel and its spectrum."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from daskrecon.campaign.checks import CheckedInputs, Input, Inputs, check_inputs
+from daskrecon.campaign.inputs import Given, Input, Inputs, read_inputs
 from daskrecon.campaign.members import MapsInput, Members, close_files, find_members, read_member
 from daskrecon.errors import InputError
 from daskrecon.io.datasets import opened
@@ -85,7 +84,7 @@ def input_spectrum(
         members = find_members(maps, need_sigma=noise is None)
         index, place = member_index(members.header, member), _place(channels_of(members.header), channel)
         return draw_spectrum(
-            ax, check_inputs(members, Inputs(kernels, noise, spectra), Settings()), index, place
+            ax, *read_inputs(members, Given(kernels, noise, spectra), Settings()), index, place
         )
     finally:
         close_files()
@@ -137,13 +136,10 @@ def draw_kernel(
     return ax
 
 
-def draw_spectrum(ax: Axes | None, checked: CheckedInputs, index: int, place: int) -> Axes:
-    member, ax = checked.listed[index], drawing.new_axes(ax)
-    problem, window = member.within(checked.problem), checked.problem.window
-    assert problem.noise is not None
-    modes, data = window.modes(), _read(checked.members, index, place)
-    spectrum = fluctuations(data[None], np.zeros(1), window, problem.periodic)[0][0, modes.index]
-    noise = replace(problem.noise, sigma=member.sigma)
+def draw_spectrum(ax: Axes | None, inputs: Inputs, members: Members, index: int, place: int) -> Axes:
+    noise, window, ax = inputs.noise_of(members.listed[index]), inputs.window, drawing.new_axes(ax)
+    modes, data = window.modes(), _read(members, index, place)
+    spectrum = fluctuations(data[None], np.zeros(1), window, inputs.periodic)[0][0, modes.index]
     expected = np.concatenate([noise.power(some)[:, place] for some in modes.pieces()])
     k, *powers = ring_means(modes, np.array([modes.k, squared(spectrum) * window.area, expected]))
     if powers[0].any():
@@ -153,7 +149,7 @@ def draw_spectrum(ax: Axes | None, checked: CheckedInputs, index: int, place: in
         drawing.legend_above(ax)
     else:
         drawing.remark(ax, "no fluctuations")
-    unit = "m² s⁻² Mm²" if problem.channels.are_maps else "s² Mm²"
+    unit = "m² s⁻² Mm²" if inputs.channels.are_maps else "s² Mm²"
     ax.set(xlabel=f"wavenumber ({drawing.typeset(WAVENUMBER)})", ylabel=f"power ({unit})")
-    drawing.set_title(ax, [problem.channels.names[place]])
+    drawing.set_title(ax, [inputs.channels.names[place]])
     return ax

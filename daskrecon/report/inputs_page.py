@@ -2,11 +2,13 @@
 
 from matplotlib.figure import Figure
 
-from daskrecon.campaign.checks import CheckedInputs
+from daskrecon.campaign.inputs import Inputs
+from daskrecon.campaign.members import Members
 from daskrecon.io.datasets import PathLike, opened
 from daskrecon.io.save import drafting
-from daskrecon.report import contents, inputs, waves
+from daskrecon.report import contents, waves
 from daskrecon.report.drawing import png
+from daskrecon.report.inputs import draw_kernel, draw_map, draw_spectrum
 from daskrecon.report.page import render
 from daskrecon.schema.measurement import description_of, is_described
 
@@ -16,7 +18,8 @@ _MARGINS = {"left": 0.05, "right": 0.99, "bottom": 0.16, "top": 0.9, "wspace": 0
 
 
 def write_inputs_page(
-    checked: CheckedInputs,
+    inputs: Inputs,
+    members: Members,
     findings: dict[str, list[str]],
     warnings: list[str],
     path: PathLike,
@@ -24,25 +27,24 @@ def write_inputs_page(
     overwrite: bool,
 ) -> None:
     """The pictures show the first member, in channels that are spread evenly."""
-    channels, first = checked.problem.channels, checked.members.good[0]
+    channels, first = inputs.channels, members.good[0]
     pictures = {}
     for place in contents.evenly(range(len(channels)), _MOST_CHANNELS):
         figure = Figure(figsize=(13, 3.3))
         left, middle, right = figure.subplots(1, 3, gridspec_kw=_MARGINS)
-        inputs.draw_map(left, checked.members, first, place)
-        inputs.draw_kernel(middle, checked.problem.forward, channels, place)
-        inputs.draw_spectrum(right, checked, first, place)
+        draw_map(left, members, first, place)
+        draw_kernel(middle, inputs.forward, channels, place)
+        draw_spectrum(right, inputs, members, first, place)
         pictures[channels.names[place]] = png(figure)
     facts = {"findings": findings, "warnings": warnings, "pictures": pictures, "channel_count": len(channels)}
-    facts["waves"] = _wave_pictures(checked) if is_described(checked.members.header) else []
-    page = render("inputs.html", title=checked.members.names[first], clipped=contents.clipped, **facts)
+    facts["waves"] = _wave_pictures(members) if is_described(members.header) else []
+    page = render("inputs.html", title=members.names[first], clipped=contents.clipped, **facts)
     with drafting(path, overwrite=overwrite) as draft:
         draft.write_text(page, encoding="utf-8")
 
 
-def _wave_pictures(checked: CheckedInputs) -> list[str]:
+def _wave_pictures(members: Members) -> list[str]:
     """The spectrum beside the planted flow, and then a time-distance diagram for each filter."""
-    members = checked.members
     file, names = (
         members.sources[members.good[0]],
         list(description_of(members.header, "").measurement.filters),

@@ -89,6 +89,13 @@ def joined_header(headers: list[xr.Dataset], first: xr.Dataset, stems: list[str]
     joined = first.drop_vars([n for n in first.variables if n not in _grid_dims(first)]).assign_coords(
         member=labels
     )
+    if measurement.is_described(first):
+        # Files may state other errors of their kernels. The largest holds, whatever their order.
+        texts = sorted(
+            {str(header.attrs[measurement.NAME]) for header in headers if measurement.is_described(header)}
+        )
+        errors = [measurement.from_text(text, "times").kernel_error for text in texts]
+        joined = joined.assign_attrs({measurement.NAME: texts[int(np.argmax(errors))]})
     tables = [dict(header.variables) for header in headers]
     for name in "yx":
         starts = [float(t[name].values[0]) if name in t else np.nan for t in tables]
@@ -112,3 +119,15 @@ def joined_header(headers: list[xr.Dataset], first: xr.Dataset, stems: list[str]
             parts = [part.astype(str) for part in parts]
         joined[key] = (("member", *dims), np.concatenate(parts), model.attrs)
     return joined.set_coords([name for name in joined.data_vars if name != "sigma"])
+
+
+def member_times(header: xr.Dataset) -> np.ndarray | None:
+    """The date of each member, if all have one."""
+    names = [name for name in (axes.find(header.coords, "time"), "member", *header.coords) if name]
+    name = next((name for name in names if header[name].dtype.kind == "M"), None)
+    return (
+        None
+        if name is None
+        or np.isnat(times := np.broadcast_to(header[name].values, header.sizes["member"])).any()
+        else times
+    )

@@ -12,7 +12,7 @@ from daskrecon.numerics.arrays import ratio, resampling
 from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid
-from daskrecon.numerics.model_misfit import observe
+from daskrecon.numerics.models import observe
 from daskrecon.schema import axes
 from daskrecon.schema.channel_labels import window_of
 from daskrecon.schema.maps import standard_flow

@@ -19,9 +19,7 @@ from daskrecon.schema.standard import read_labels
 KIND = "operator"
 
 
-def operator_dataset(
-    forward: Forward, header: xr.Dataset, assumed: bool, warnings: tuple[str, ...]
-) -> xr.Dataset:
+def operator_dataset(forward: Forward, header: xr.Dataset, warnings: tuple[str, ...]) -> xr.Dataset:
     """`warnings` are those about the kernels, which whoever reads the operator is given again."""
     labels = label_dims(header)
     weights = forward.weights.reshape(forward.y.size, forward.x.size, *label_shape(header), N_COMPONENTS, -1)
@@ -38,7 +36,7 @@ def operator_dataset(
             {"long_name": "orthonormal profiles", "units": "1"},
         ),
     }
-    attributes = {**stamp(KIND), "tolerance": forward.tolerance, "assumed_kernels": int(assumed)}
+    attributes = {**stamp(KIND), "tolerance": forward.tolerance, "assumed_kernels": int(forward.assumed)}
     attributes["warnings"] = json.dumps(warnings)
     coords |= {d: header[d].variable for d in labels}
     return xr.Dataset(variables, coords, attributes).assign(depth_bounds(forward.basis))

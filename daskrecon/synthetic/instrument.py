@@ -12,7 +12,7 @@ import scipy.fft
 import xarray as xr
 from scipy.special import jv
 
-from daskrecon.campaign.invert import invert_to_maps
+from daskrecon.campaign.inspection import invert_to_maps
 from daskrecon.errors import DataWarning, InputError
 from daskrecon.numerics.arrays import Array, adjoint, centred
 from daskrecon.numerics.components import COMPONENTS

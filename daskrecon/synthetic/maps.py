@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from daskrecon.campaign.checks import Input
+from daskrecon.campaign.inputs import Input
 from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import opened, read_small
 from daskrecon.io.tables import read_spectra_table

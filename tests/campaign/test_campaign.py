@@ -7,8 +7,8 @@ import xarray as xr
 import daskrecon
 from daskrecon import InputError, run_campaign
 from daskrecon.campaign import resources
-from daskrecon.campaign.checks import Inputs
-from daskrecon.campaign.shared_prior import check_and_fit
+from daskrecon.campaign.inputs import Given
+from daskrecon.campaign.inspection import read_and_fit
 from daskrecon.schema.settings import Settings
 from tests import cases
 
@@ -277,6 +277,6 @@ def test_the_smallest_of_many_workers_is_found(awkward, tmp_path, monkeypatch):
 
 
 def test_the_prior_rests_on_as_many_members_as_its_sparsest_ring_needs(awkward):
-    prior = check_and_fit(awkward.members(40), Inputs(awkward.kernels), Settings()).problem.prior
+    prior = read_and_fit(awkward.members(40), Given(awkward.kernels), Settings())[0].prior
     # The innermost ring of a small map holds four modes, and a full sample is 128.
     assert len(prior.fitted_sigma) == 32

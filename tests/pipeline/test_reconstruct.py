@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import daskrecon
-from daskrecon.pipeline import sizes
+from daskrecon.pipeline import build
 from tests import cases
 
 
@@ -46,7 +46,7 @@ def test_one_chunk_and_many_give_the_same_result(awkward, method, periodic):
 def test_a_gain_too_large_to_keep_gives_the_same_result(awkward, monkeypatch):
     options = {"prior": awkward.prior, "draws": 1, "chunks": {"k_y": 6}}
     kept = awkward.solve(awkward.members(2), **options)
-    monkeypatch.setattr(sizes, "SHARED_GAIN_BYTES", 0)
+    monkeypatch.setattr(build, "KEPT_BYTES", 0)
     xr.testing.assert_allclose(awkward.solve(awkward.members(2), **options), kept, rtol=1e-4, atol=1e-3)
 
 

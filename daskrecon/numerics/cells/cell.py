@@ -25,6 +25,7 @@ _PEAK_REACH, _PEAK_POINTS = 15.0, 41  # Mm from the centre within which the dive
 _METRES = 1e6  # in a Mm
 _NOISE_MARGIN = 1.5  # A residual counts as signal only beyond this many times the variance of the noise.
 _SHIFT, _SHIFT_SIGNIFICANCE = 0.15, 5.0  # radians of the cell's typical wave; standard deviations
+_NO_CELL = 0.7  # With more of the signal outside the cell, no depth is reliable.
 FLOWS = ("radial_flow", "tangential_flow", "vertical_flow")
 
 
@@ -93,6 +94,7 @@ class Cell:
             self._means(models) | self._fit(signal, residual) | self._shift(np.asarray(spectra), residual)
         )
         resolved = record["recovered"][:, None] & covered(self.model.forward, self.noise.present, self.depths)
+        resolved &= not self.model.forward.assumed and record["asymmetry"] < _NO_CELL
         record["reliable"] = resolved & stands_out(record["rms"], record["noise"], record["rms_error"])
         return record, {"error": error, "residual": residual.astype(np.float32)}
 

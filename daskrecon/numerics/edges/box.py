@@ -10,6 +10,7 @@ from daskrecon.numerics.grid import Grid
 _MARGIN_WIDTHS = 3.0
 _WIDE_MARGIN = 32  # pixels; the cost of a margin grows as the cube of its width
 _LOST_WEIGHT = 0.08
+SEAM = 2.0  # the `seam_contrast` beyond which maps are not periodic
 
 
 def padded(window: Grid, kernel_width: float) -> Grid:
@@ -25,6 +26,11 @@ def padded(window: Grid, kernel_width: float) -> Grid:
 
     ny, nx = length(window.ny, window.dy), length(window.nx, window.dx)
     return Grid(ny, nx, window.dy, window.dx)
+
+
+def has_gaps(data: Array, sigma: Array) -> bool:
+    """Whether a channel that is not missing altogether lacks some pixels."""
+    return bool(np.isnan(data.reshape(sigma.size, -1).max(axis=1)[np.isfinite(sigma)]).any())
 
 
 def near_edges(gaps: Array, window: Grid, periodic: bool, width: float) -> Array:

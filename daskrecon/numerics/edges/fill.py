@@ -20,7 +20,12 @@ from daskrecon.numerics.edges.gap_solver import GapSolver, near_couplings
 from daskrecon.numerics.edges.inverse_covariance import InverseCovariance
 from daskrecon.numerics.edges.margin_solver import Margin, departure_lags
 from daskrecon.numerics.edges.margin_transform import MarginTransform
-from daskrecon.numerics.prior.data_covariance import DataCovariance
+from daskrecon.numerics.edges.trend import add_planes, fit_planes
+from daskrecon.numerics.forward import Forward
+from daskrecon.numerics.grid import Grid
+from daskrecon.numerics.noise.model import Noise
+from daskrecon.numerics.noise.spectrum import Spectrum
+from daskrecon.numerics.prior.covariance import DataCovariance, Prior
 
 MAX_ITERATIONS = 1000
 _TOLERANCE = 1e-4  # squared error of the solve, over the variance that the unknowns have anyway
@@ -32,6 +37,14 @@ class Convergence:
     converged: bool = True
 
 
+def covariance_for_filling(
+    forward: Forward, prior: Prior, declared: Noise, periodic: bool, allowance: Spectrum | None = None
+) -> DataCovariance:
+    """S, with the noise that `optimal` weighs its data by. Every method fills with it."""
+    noise = prior.corrected(declared).for_weighing(periodic)
+    return DataCovariance(forward, prior, noise.raised(allowance or Spectrum.white()))
+
+
 @dataclass(frozen=True)
 class Part:
     """What some of the wavevectors add to a `Filler`. Parts can be made side by side."""
@@ -40,9 +53,9 @@ class Part:
     lags: dict[int, Array]
 
     @classmethod
-    def of(cls, covariance: DataCovariance, which: slice = slice(None)) -> "Part":
-        inverse = InverseCovariance(covariance, which)
-        return cls(inverse, departure_lags(inverse, covariance.problem.window.shape))
+    def of(cls, covariance: DataCovariance, window: Grid, box: Grid, which: slice = slice(None)) -> "Part":
+        inverse = InverseCovariance(covariance, box, which)
+        return cls(inverse, departure_lags(inverse, window.shape))
 
     @property
     def nbytes(self) -> int:
@@ -58,6 +71,28 @@ class Filler:
             axis: Margin(self.inverse, axis, reduce(np.add, (part.lags[axis] for part in parts)))
             for axis in parts[0].lags
         }
+
+    @classmethod
+    def of(
+        cls,
+        forward: Forward,
+        prior: Prior,
+        noise: Noise,
+        window: Grid,
+        box: Grid,
+        allowance: Spectrum | None = None,
+    ) -> "Filler":
+        covariance = covariance_for_filling(forward, prior, noise, window == box, allowance)
+        return cls(window.shape, Part.of(covariance, window, box))
+
+    def close_gaps(self, maps: Array, window: Grid, groups: Array) -> Array:
+        """`maps` with the likeliest values in their gaps. `groups` are as for `fit_planes`."""
+        maps = np.where(self.inverse.noise.present[:, None, None], maps, 0.0)
+        planes = fit_planes(maps, window, groups, slopes=window != self.inverse.grid)
+        add_planes(maps, -planes, window)
+        maps = self(maps)[0][:, : window.ny, : window.nx]
+        add_planes(maps, planes, window)
+        return maps
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the `couplings` behind, which another thread may be adding."""

@@ -15,7 +15,7 @@ from daskrecon.numerics.edges.margin_transform import MarginTransform
 from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.noise.full import FullNoise
 from daskrecon.numerics.noise.separable import SeparableNoise
-from daskrecon.numerics.prior.data_covariance import DataCovariance
+from daskrecon.numerics.prior.covariance import DataCovariance
 
 # Ratios of signal to noise power.
 _NEGLIGIBLE = 0.003  # below it, a combination of maps counts as pure noise
@@ -69,8 +69,8 @@ class InverseCovariance:
     With a `share` it holds only some of the wavevectors, and serves only `joined` and `departures`.
     """
 
-    def __init__(self, covariance: DataCovariance, share: slice = slice(None)) -> None:
-        forward, grid, whole = covariance.problem.forward, covariance.problem.box, covariance.noise
+    def __init__(self, covariance: DataCovariance, grid: Grid, share: slice = slice(None)) -> None:
+        forward, whole = covariance.forward, covariance.noise
         separable = whole.background if isinstance(whole, FullNoise) else whole
         assert isinstance(separable, SeparableNoise)
         self.grid, self.noise, self.unmixing = grid, separable, np.linalg.inv(separable.mixing)

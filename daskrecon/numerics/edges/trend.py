@@ -50,6 +50,28 @@ def add_planes(fields: Array, planes: Array, window: Grid) -> None:
     fields += (planes[2, :, None] * x[0]).astype(fields.dtype)[:, None, :]
 
 
+def linear_flow(
+    planes: Array, mean_gain: Array, to_coefficients: Array, moments: Array, deconvolves: bool
+) -> tuple[Array, Array]:
+    """The linear flow (3, component · profile) behind the data's `planes`, and what it leaves of them.
+
+    `mean_gain` is G at k = 0, and `moments` are those of `Forward`. A kernel that is off centre or odd turns
+    a slope into an offset, through its first moments; a method that `deconvolves` undoes that.
+    """
+
+    def seen(flow: Array) -> Array:
+        parts = flow.reshape(len(flow), len(to_coefficients), -1)
+        return np.einsum("crp,ncp->ncr", to_coefficients, parts).reshape(len(flow), -1)
+
+    flow = planes @ mean_gain.T
+    leak = np.einsum("dcs,ds->c", moments[1:], seen(flow[1:]))  # direction, channel, coefficient
+    if deconvolves:
+        flow[0] -= mean_gain @ leak
+    left = planes - seen(flow) @ moments[0].T
+    left[0] -= leak
+    return flow, left
+
+
 def taper(window: Grid) -> Array:
     """A Hann window, whose leakage falls fast enough for the steep spectra of blurred maps."""
     return np.outer(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in window.shape))

@@ -1,4 +1,4 @@
-"""One file for each method, which supplies the gain G(k) and may offer errors and draws.
+"""The methods, each of which supplies the gain G(k) and may offer errors and draws.
 
 To add one, put a subclass of `base.Method` with a `name` into a new file here. It then has its flags, its
 noise, kernels, edges, chunks and output.

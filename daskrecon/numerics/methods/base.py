@@ -3,34 +3,40 @@
 import math
 from abc import ABC, abstractmethod
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import numpy as np
 
 from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.components import N_COMPONENTS
-from daskrecon.numerics.grid import Modes
+from daskrecon.numerics.forward import Forward
+from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.noise.model import Noise
-from daskrecon.numerics.problem import Problem
+from daskrecon.numerics.noise.spectrum import Spectrum
+from daskrecon.numerics.prior.covariance import Prior
 
 METHODS: dict[str, type["Method"]] = {}
 Fitted = dict[str, Array]
+Parameters = dict[str, float]
 
 
 @dataclass(frozen=True)
 class Option:
     """A number from 0 to `most`, as a keyword and a flag.
 
-    Its value is in `Problem.parameters`. If it has no `default`, it may be absent there.
+    Its value is in `Method.parameters`. If it has no `default`, it may be absent there.
     """
 
     name: str
     meaning: str
     default: float | None = None
     most: float = math.inf
+    units: str = "1"
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class Method(ABC):
     """A rule for the gain G in ``x = G y``, which stands for 𝒜⁻¹ in Švanda & Kozoň, Eq. 14.
 
@@ -51,6 +57,18 @@ class Method(ABC):
     allows_single_precision: ClassVar[bool] = False  # of the kernels, since noise bounds its gain
     fits_exactly: ClassVar[bool] = False  # Any residual that is more than noise is a misfit.
 
+    forward: Forward  # A
+    declared: Noise  # N, with the sigma that the data state
+    prior: Prior | None  # C; a method that does not use it has it to fill edges and gaps
+    channels: Channels
+    window: Grid  # the data's own grid
+    box: Grid  # the periodic grid of the solve: the window, with margins if it is open
+    depths: Array  # of the cube, Mm
+    parameters: Parameters
+    allowance: Spectrum = field(default_factory=Spectrum.white)  # a factor on N, for wrong kernels
+    fitted: Fitted = field(default_factory=dict)  # what `fit` gave, and whatever else is stored with the gain
+    given_mean_gain: Array | None = None  # G at k = 0, if the gain comes from the user
+
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
             return
@@ -58,28 +76,47 @@ class Method(ABC):
             raise TypeError(f"{known.__module__} and {cls.__module__} both have a method {cls.name!r}.")
         METHODS[cls.name] = cls
 
-    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
-        """`noise` is that by which the data are weighed, and `fitted` is what `fit` gave."""
-        self.problem, self.noise, self.fitted, self.basis = problem, noise, fitted, problem.forward.basis
-        self.k_max = self.highest_k(problem)
+    def __post_init__(self) -> None:
+        self.basis, self.k_max = self.forward.basis, self.highest_k(self.box, self.parameters, self.prior)
+        self._take_noise(self.declared)
+        self.prepare()
+        self.cube_profiles = self.profiles(self.depths)  # (component, depth, profile)
+        # (component, rank, profile): from the cube's profiles to the kernels' coefficients
+        self.to_coefficients = self.forward.basis.analysis @ self.profiles(self.forward.basis.depth)
+        mean_gain = self.given_mean_gain
+        if mean_gain is None:
+            mean_gain = self.checked_gain(self.forward.moments[:1] + 0j, Modes.origin(self.box))[0]
+        self.mean_gain = mean_gain.real
 
-    @classmethod
-    def fit(cls, problem: Problem, noise: Noise, data: Array) -> Fitted:
-        """Numbers that the method chooses once, and that are stored with its gain.
+    def _take_noise(self, declared: Noise) -> None:
+        """`true_noise` is what the noise is believed to be, and `noise` what the data are weighed by."""
+        self.declared = declared
+        self.true_noise = self.prior.corrected(declared) if self.uses_prior and self.prior else declared
+        self.noise = self.true_noise.for_weighing(self.periodic).raised(self.allowance)
 
-        `data` is (channel, y, x).
-        """
-        return {}
+    def for_sigma(self, sigma: Array) -> Self:
+        """A copy with the same gain, for a member whose channels have the RMS noise `sigma`."""
+        other = copy(self)
+        other._take_noise(replace(self.declared, sigma=np.where(self.declared.present, sigma, np.inf)))
+        return other
 
-    @classmethod
-    def uses_data(cls, problem: Problem) -> bool:
-        """Whether `fit` looks at the data, so that members cannot share a gain."""
-        return cls.uses_signal
+    @property
+    def periodic(self) -> bool:
+        return self.box == self.window
 
-    @classmethod
-    def needs_prior(cls, problem: Problem, gapped: bool = False) -> bool:
-        """Every method needs a prior to fill open edges and gaps."""
-        return cls.uses_prior or not problem.periodic or gapped
+    @property
+    def nbytes(self) -> int:
+        return self.forward.nbytes + getattr(self.declared, "nbytes", 0)
+
+    def checked_gain(self, transfer: Array, modes: Modes) -> Array:
+        """`gain`. A faulty one is named here, before it becomes a wrong cube."""
+        gain = self.gain(transfer, modes)
+        shape = len(modes), N_COMPONENTS * self.cube_profiles.shape[2], transfer.shape[1]
+        if gain.shape != shape:
+            raise ValueError(f"The gain of the method {self.name} has the shape {gain.shape}, not {shape}.")
+        if not np.isfinite(gain).all():
+            raise ValueError(f"The gain of the method {self.name} is not finite.")
+        return gain
 
     @classmethod
     def offers_error(cls) -> bool:
@@ -89,25 +126,7 @@ class Method(ABC):
     def offers_posterior(cls) -> bool:
         return cls.random_flow is not Method.random_flow
 
-    @classmethod
-    def profile_count(cls, problem: Problem) -> int:
-        """How many profiles in depth make one component of the cube."""
-        return problem.forward.basis.rank
-
-    @classmethod
-    def highest_k(cls, problem: Problem) -> float:
-        """The |k| in rad Mm⁻¹ beyond which the gain is zero."""
-        return np.inf
-
-    def with_noise(self, noise: Noise) -> Self:
-        """A copy whose draws and misfits take another noise."""
-        other = copy(self)
-        other.noise = noise
-        return other
-
-    def profiles(self, depths: Array) -> Array:
-        """(component, depth, profile)."""
-        return np.stack([self.basis.profiles(depths)] * N_COMPONENTS)
+    # What a method gives, or may give
 
     @abstractmethod
     def gain(self, transfer: Array, modes: Modes) -> Array:
@@ -116,18 +135,47 @@ class Method(ABC):
         The rank counts the profiles in depth of `basis`. A dot joins two axes, of which the first is slower.
         """
 
+    def prepare(self) -> None:  # noqa: B027
+        """Work out whatever is the same at every wavevector."""
+
+    @classmethod
+    def uses_data(cls, parameters: Parameters) -> bool:
+        """Whether it has to `fit` the data, so that members cannot share a gain."""
+        return cls.uses_signal
+
+    @classmethod
+    def fit(
+        cls, spectra: Array, window: Grid, box: Grid, forward: Forward, noise: Noise, signal: Spectrum | None
+    ) -> Fitted:
+        """Numbers that it learns from the `spectra` (channel, mode) of the data on their `window`."""
+        return {}
+
+    @classmethod
+    def profile_count(cls, forward: Forward, channels: Channels, depths: Array) -> int:
+        """How many profiles in depth make one component of the cube."""
+        return forward.basis.rank
+
+    @classmethod
+    def highest_k(cls, box: Grid, parameters: Parameters, prior: Prior | None) -> float:
+        """The |k| in rad Mm⁻¹ beyond which the gain is zero."""
+        return np.inf
+
+    def profiles(self, depths: Array) -> Array:
+        """(component, depth, profile)."""
+        return np.stack([self.basis.profiles(depths)] * N_COMPONENTS)
+
     def error_variance(self, resolution: Array, modes: Modes) -> Array | None:
         """What these modes add to the squared error (component, depth), given their `resolution` G A."""
         return None
 
     def error_variance_of(self, gain: Array, modes: Modes) -> Array | None:
         """As `error_variance`, for a `gain` that the user may have changed."""
-        return self.error_variance(gain @ self.problem.forward.transfer(modes), modes)
+        return self.error_variance(gain @ self.forward.transfer(modes), modes)
 
     def kernel_leverage(self) -> Array:
         """(component, depth): how far the cube moves, in m s⁻¹, per unit share of kernel error."""
-        return np.zeros((N_COMPONENTS, self.problem.depths.size))
+        return np.zeros((N_COMPONENTS, self.depths.size))
 
-    def random_flow(self, member: int, draw: int) -> tuple[Array, Array] | None:
+    def random_flow(self, seed: int, member: int, draw: int) -> tuple[Array, Array] | None:
         """A flow x from the prior, as (k_y, k_x, component · depth), and its data A x as (channel, mode)."""
         return None

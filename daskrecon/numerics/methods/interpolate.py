@@ -3,11 +3,11 @@
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, resampling
+from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.components import N_COMPONENTS
+from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.methods.base import Fitted, Method
-from daskrecon.numerics.noise.model import Noise
-from daskrecon.numerics.problem import Problem
+from daskrecon.numerics.methods.base import Method
 
 
 class Interpolate(Method):
@@ -17,18 +17,17 @@ class Interpolate(Method):
     needs_maps = True
     deconvolves = False
 
-    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
-        super().__init__(problem, noise, fitted)
-        channels = problem.channels
+    def prepare(self) -> None:
+        channels = self.channels
         self.target_depths = np.unique(channels.depth)
         self.selection = np.zeros((N_COMPONENTS, self.target_depths.size, len(channels)))
         for component, selection in enumerate(self.selection):
-            if (maps := noise.present & (channels.component == component)).any():
+            if (maps := self.noise.present & (channels.component == component)).any():
                 selection[:, maps] = resampling(channels.depth[maps], self.target_depths, degree=1)
 
     @classmethod
-    def profile_count(cls, problem: Problem) -> int:
-        return np.unique(problem.channels.depth).size
+    def profile_count(cls, forward: Forward, channels: Channels, depths: Array) -> int:
+        return np.unique(channels.depth).size
 
     def profiles(self, depths: Array) -> Array:
         return np.stack([resampling(self.target_depths, depths, degree=1)] * N_COMPONENTS)

@@ -1,14 +1,13 @@
-"""The pseudoinverse, which solves Eq. 8 of Švanda & Kozoň as it stands."""
+"""The pseudoinverse, which solves Eq. 8 of Švanda & Kozoň as it stands, on all wavenumbers or the lowest."""
 
 from typing import ClassVar
 
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, adjoint, ratio
-from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.methods.base import Fitted, Method, Option
-from daskrecon.numerics.noise.model import Noise
-from daskrecon.numerics.problem import Problem
+from daskrecon.numerics.grid import Grid, Modes
+from daskrecon.numerics.methods.base import Method, Option, Parameters
+from daskrecon.numerics.prior.covariance import Prior
 
 RCOND = Option("rcond", "smallest singular value that is inverted, relative to the kernels' norm", most=1.0)
 
@@ -29,11 +28,10 @@ class Pseudoinverse(Method):
 
     options: ClassVar[tuple[Option, ...]] = (RCOND,)
 
-    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
-        super().__init__(problem, noise, fitted)
-        self.row_weights = noise.row_weights
-        norm = np.linalg.norm(problem.forward.envelope * self.row_weights[:, None], 2)
-        self.smallest = problem.parameters.get("rcond", problem.forward.tolerance) * float(norm)
+    def prepare(self) -> None:
+        self.row_weights = self.noise.row_weights
+        norm = np.linalg.norm(self.forward.envelope * self.row_weights[:, None], 2)
+        self.smallest = self.parameters.get("rcond", self.forward.tolerance) * float(norm)
 
     def gain(self, transfer: Array, modes: Modes) -> Array:
         return pseudoinverse(transfer, self.row_weights, self.smallest)
@@ -44,3 +42,14 @@ class LeastSquares(Pseudoinverse):
 
     name = "lstsq"
     fits_exactly = True
+
+
+class Cutoff(Pseudoinverse):
+    """``G = A⁺`` up to `fraction` of the grid's largest |k|, and zero beyond."""
+
+    name = "cutoff"
+    options = (Option("fraction", "share of the wavenumbers that is kept", 0.2, 1.0), RCOND)
+
+    @classmethod
+    def highest_k(cls, box: Grid, parameters: Parameters, prior: Prior | None) -> float:
+        return parameters["fraction"] * box.k_corner * (1 + 1e-6) if parameters["fraction"] < 1 else np.inf

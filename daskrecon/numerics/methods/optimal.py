@@ -9,17 +9,16 @@ import numpy as np
 import scipy.linalg
 
 from daskrecon.numerics.arrays import Array, adjoint, matvec, on_depths, ratio, real_times, resampling
+from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.depth_basis import DepthBasis
-from daskrecon.numerics.forward import compass
-from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.methods.base import Fitted, Method
-from daskrecon.numerics.noise.model import Noise, Root
+from daskrecon.numerics.forward import Forward, compass
+from daskrecon.numerics.grid import Grid, Modes
+from daskrecon.numerics.methods.base import Method, Parameters
+from daskrecon.numerics.noise.model import Root
 from daskrecon.numerics.noise.monte_carlo import field_normals
-from daskrecon.numerics.prior.covariance import Prior, phases, rotation, to_parts
-from daskrecon.numerics.prior.data_covariance import DataCovariance
+from daskrecon.numerics.prior.covariance import DataCovariance, Prior, phases, rotation, to_parts
 from daskrecon.numerics.prior.survey import MOST_LEVERAGE
-from daskrecon.numerics.problem import Problem
 
 # The prior carries the flow into profiles that no kernel sees. This many hold all but about 0.2% of its RMS.
 _UNSEEN_PROFILES, _FEWEST_PROFILES = 8, 15
@@ -36,31 +35,31 @@ class Optimal(Method):
     name = "optimal"
     uses_prior = allows_single_precision = True
     dtype = np.complex64
+    prior: Prior
 
-    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
-        super().__init__(problem, noise, fitted)
-        self.covariance, seen = DataCovariance(problem, noise), problem.forward.basis
-        self.prior, self.cross, self.rank = self.covariance.prior, self.covariance.cross, seen.rank
-        self.basis = DepthBasis(seen.depth, fitted["basis"], seen.bounds)
+    def prepare(self) -> None:
+        assert self.prior is not None
+        self.covariance, seen = DataCovariance(self.forward, self.prior, self.noise), self.forward.basis
+        self.cross, self.rank = self.covariance.cross, seen.rank
+        if "basis" not in self.fitted:  # the profiles in depth that hold the cube
+            count = self.profile_count(self.forward, self.channels, self.depths)
+            self.fitted = {
+                "basis": seen.extended(_typical_estimates(self.covariance, self.box), count).vectors
+            }
+        self.basis = DepthBasis(seen.depth, self.fitted["basis"], seen.bounds)
         # (knot, part · profile, part · rank): `cross` for the flow in the cube's own profiles.
         reduced = self.basis.analysis @ self.covariance.to_grid @ self.cross
         self.reduced = reduced.reshape(len(reduced), -1, N_COMPONENTS * self.rank)
         self.uniform = _UniformFlows(self)
 
     @classmethod
-    def fit(cls, problem: Problem, noise: Noise, data: Array) -> Fitted:
-        """The profiles in depth that hold the cube."""
-        typical = _typical_estimates(DataCovariance(problem, noise))
-        return {"basis": problem.forward.basis.extended(typical, cls.profile_count(problem)).vectors}
-
-    @classmethod
-    def profile_count(cls, problem: Problem) -> int:
-        basis = problem.forward.basis
+    def profile_count(cls, forward: Forward, channels: Channels, depths: Array) -> int:
+        basis = forward.basis
         return min(max(basis.rank + _UNSEEN_PROFILES, _FEWEST_PROFILES), basis.depth.size)
 
     @classmethod
-    def highest_k(cls, problem: Problem) -> float:
-        return problem.prior.k_max if problem.prior else np.inf
+    def highest_k(cls, box: Grid, parameters: Parameters, prior: Prior | None) -> float:
+        return prior.k_max if prior else np.inf
 
     def gain(self, transfer: Array, modes: Modes) -> Array:
         root = self.noise.root(modes)
@@ -93,7 +92,7 @@ class Optimal(Method):
         With M = F C and Π the projection on the cube's profiles, the estimate that is really made has
         the error ``C - 2 Π M + Π M Π``. C is a sum of knots, so F is first summed over modes for each.
         """
-        depths, origin = self.problem.depths, modes.k == 0
+        depths, origin = self.depths, modes.k == 0
         profiles, to_depths = self.profiles(depths)[0], resampling(self.prior.shapes.depth, depths)
         factors = self.prior.knot_factors(modes) * (modes.multiplicity / modes.grid.area)[:, None]
         used = np.flatnonzero(factors.any(axis=0))
@@ -119,7 +118,7 @@ class Optimal(Method):
 
     def error_variance_of(self, gain: Array, modes: Modes) -> Array:
         """Any other gain adds ``ΔG S ΔGᴴ`` to the error of the optimal one."""
-        transfer = self.problem.forward.transfer(modes)
+        transfer = self.forward.transfer(modes)
         own = self.gain(transfer, modes)
         identity = np.tile(np.eye(transfer.shape[1]) + 0j, (len(modes), 1, 1))
         change = (gain - own) @ self.noise.root(modes).colour(identity)
@@ -128,11 +127,11 @@ class Optimal(Method):
 
     def kernel_leverage(self) -> Array:
         """Each channel's error is taken as further noise, and sent through the gain at the prior's rings."""
-        k, count = self.prior.k, len(self.problem.channels)
-        modes = compass(self.problem.box, k)
+        k, count = self.prior.k, len(self.channels)
+        modes = compass(self.box, k)
         signal, root = np.einsum("kcc->k", self.covariance(modes)).real - count, self.noise.root(modes)
         signal *= np.minimum(root.leverage() / count, MOST_LEVERAGE)
-        gain = self.gain(self.problem.forward.transfer(modes), modes)
+        gain = self.gain(self.forward.transfer(modes), modes)
         edges = np.concatenate([[0], np.sqrt(k[1:] * k[:-1]), [self.k_max]])
         area = np.repeat(np.diff(edges**2), 4) / (16 * np.pi)  # d²k / (2π)²
         return np.sqrt(np.abs(self._in_cube(root.times_covariance(gain), gain, area * signal)))
@@ -141,22 +140,22 @@ class Optimal(Method):
         """(component, depth): the diagonal of ``Σ weight · left rightᴴ`` over the modes."""
         left, right = (rows.reshape(len(rows), N_COMPONENTS, -1, rows.shape[2]) for rows in (left, right))
         products = np.tensordot(weights, (left @ adjoint(right)).real, 1)
-        return on_depths(products, self.profiles(self.problem.depths))
+        return on_depths(products, self.profiles(self.depths))
 
-    def random_flow(self, member: int, draw: int) -> tuple[Array, Array]:
+    def random_flow(self, seed: int, member: int, draw: int) -> tuple[Array, Array]:
         """The prior is itself drawn about the fitted one, since its fit is uncertain."""
-        problem, nodes = self.problem, self.prior.shapes.depth
-        box, forward, count = problem.box, problem.forward, len(problem.channels)
-        prior = self.prior.varied(np.random.default_rng([problem.seed, 5, member, draw]))
+        nodes = self.prior.shapes.depth
+        box, forward, count = self.box, self.forward, len(self.channels)
+        prior = self.prior.varied(np.random.default_rng([seed, 5, member, draw]))
         waves_y, waves_x = box.plane(self.k_max)
-        flow = np.zeros((waves_y.size, waves_x.size, N_COMPONENTS * problem.depths.size), np.complex64)
+        flow = np.zeros((waves_y.size, waves_x.size, N_COMPONENTS * self.depths.size), np.complex64)
         spectra = np.zeros((count, box.ny * box.columns), complex)
         for modes in box.modes(self.k_max).pieces(max(64, 2**16 // count)):
-            normals = field_normals(modes, (2, N_COMPONENTS * nodes.size), problem.seed, (2, member, draw))
+            normals = field_normals(modes, (2, N_COMPONENTS * nodes.size), seed, (2, member, draw))
             drawn = self._draw(prior, normals, modes)
             seen = drawn @ (forward.basis.analysis @ self.covariance.to_grid).T
             spectra[:, modes.index] = matvec(forward.transfer(modes), seen.reshape(len(modes), -1)).T
-            at_depths = drawn @ resampling(nodes, problem.depths).T
+            at_depths = drawn @ resampling(nodes, self.depths).T
             flow[modes.waves_y - waves_y[0], modes.waves_x] = at_depths.reshape(len(modes), -1)
         return flow, spectra
 
@@ -178,11 +177,11 @@ class Optimal(Method):
         return self._to_components(parts[..., None], modes).reshape(len(modes), N_COMPONENTS, -1)
 
 
-def _typical_estimates(covariance: DataCovariance) -> Array:
+def _typical_estimates(covariance: DataCovariance, box: Grid) -> Array:
     """Profiles (depth, any) with about the covariance of the estimate, scaled to an RMS of 1."""
-    prior, forward, to_grid = covariance.prior, covariance.problem.forward, covariance.to_grid
+    prior, forward, to_grid = covariance.prior, covariance.forward, covariance.to_grid
     angles = np.array([0.2, 1.0, 2.2])
-    probes = Modes.around(covariance.problem.box, np.append(prior.k, 0), angles)[: 1 - angles.size]
+    probes = Modes.around(box, np.append(prior.k, 0), angles)[: 1 - angles.size]
     knot = np.append(np.repeat(np.arange(prior.k.size), angles.size), prior.k.size)
     transfer = covariance.whitened(forward.transfer(probes), probes, covariance.noise.root(probes))
     cross = to_grid @ covariance.cross[knot]
@@ -209,7 +208,7 @@ class _UniformFlows:
     """
 
     def __init__(self, method: Optimal) -> None:
-        forward, origin = method.problem.forward, Modes.origin(method.problem.box)
+        forward, origin = method.forward, Modes.origin(method.box)
         mean, noise = (
             (forward.moments[0] * method.noise.present[:, None])[None] + 0j,
             method.noise.root(origin),

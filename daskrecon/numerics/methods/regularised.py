@@ -3,12 +3,12 @@
 import numpy as np
 
 from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.components import N_COMPONENTS
+from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.methods.base import Fitted, Option
+from daskrecon.numerics.methods.base import Option
 from daskrecon.numerics.methods.lstsq import RCOND, Pseudoinverse, pseudoinverse
-from daskrecon.numerics.noise.model import Noise
-from daskrecon.numerics.problem import Problem
 
 
 class Regularised(Pseudoinverse):
@@ -20,22 +20,26 @@ class Regularised(Pseudoinverse):
     """
 
     name = "regularised"
-    options = (Option("epsilon", "weight of the smoothing term, in Mm s2 m-2", 1e4), RCOND)
+    options = (Option("epsilon", "weight of the smoothing term, in Mm s2 m-2", 1e4, units="Mm s2 m-2"), RCOND)
     needs_noise = needs_maps = True
 
-    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
-        super().__init__(problem, noise, fitted)
-        self.basis = self.basis.extended(np.ones((self.basis.depth.size, 1)), self.profile_count(problem))
-        own = np.eye(N_COMPONENTS)[problem.channels.component] * (noise.rms * self.row_weights)[:, None] ** 2
-        term = (2 * np.pi) ** 2 * problem.parameters["epsilon"] * own[..., None] * self.basis.uniform
+    def prepare(self) -> None:
+        super().prepare()
+        self.basis = self.basis.extended(
+            np.ones((self.basis.depth.size, 1)), self.profile_count(self.forward, self.channels, self.depths)
+        )
+        own = (
+            np.eye(N_COMPONENTS)[self.channels.component] * (self.noise.rms * self.row_weights)[:, None] ** 2
+        )
+        term = (2 * np.pi) ** 2 * self.parameters["epsilon"] * own[..., None] * self.basis.uniform
         # The term has rank 3 and can be 10¹² times A. Added entry by entry it would round A away, and
         # differently at k and -k. In its own singular vectors it touches only three entries.
         self.rows, values, self.columns = np.linalg.svd(term.reshape(len(own), -1))
         self.term = np.where(values > 1e-10 * values[0], values, 0)
 
     @classmethod
-    def profile_count(cls, problem: Problem) -> int:
-        basis = problem.forward.basis
+    def profile_count(cls, forward: Forward, channels: Channels, depths: Array) -> int:
+        basis = forward.basis
         return min(basis.rank + 1, basis.depth.size)
 
     def gain(self, transfer: Array, modes: Modes) -> Array:

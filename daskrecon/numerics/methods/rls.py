@@ -3,14 +3,18 @@
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, adjoint, matvec, squared
-from daskrecon.numerics.edges.trend import fluctuations
-from daskrecon.numerics.grid import Modes
-from daskrecon.numerics.methods.base import Fitted, Method, Option
+from daskrecon.numerics.forward import Forward
+from daskrecon.numerics.grid import Grid, Modes
+from daskrecon.numerics.methods.base import Fitted, Method, Option, Parameters
 from daskrecon.numerics.noise.model import Noise
+from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.rings import sample_rings
-from daskrecon.numerics.problem import Problem
 
-_DAMPING = Option("damping", "weight of the flow's square, in s2 m-2 Mm-3; by default chosen from the data")
+_DAMPING = Option(
+    "damping",
+    "weight of the flow's square, in s2 m-2 Mm-3; by default chosen from the data",
+    units="s2 m-2 Mm-3",
+)
 _MODES_PER_RING = 32
 
 
@@ -25,18 +29,18 @@ class DampedLeastSquares(Method):
     needs_noise = allows_single_precision = True
     dtype = np.complex64
 
-    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
-        super().__init__(problem, noise, fitted)
-        self.damping = float(fitted["damping"])
+    def prepare(self) -> None:
+        self.damping = float(self.fitted.get("damping", self.parameters.get("damping", 0)))
 
     @classmethod
-    def fit(cls, problem: Problem, noise: Noise, data: Array) -> Fitted:
-        chosen = _likeliest(problem, noise, data) if cls.uses_data(problem) else problem.parameters["damping"]
-        return {"damping": np.array(chosen)}
+    def fit(
+        cls, spectra: Array, window: Grid, box: Grid, forward: Forward, noise: Noise, signal: Spectrum | None
+    ) -> Fitted:
+        return {"damping": np.array(_likeliest(spectra, window, forward, noise))}
 
     @classmethod
-    def uses_data(cls, problem: Problem) -> bool:
-        return "damping" not in problem.parameters
+    def uses_data(cls, parameters: Parameters) -> bool:
+        return "damping" not in parameters
 
     def gain(self, transfer: Array, modes: Modes) -> Array:
         root = self.noise.root(modes)
@@ -51,19 +55,16 @@ class DampedLeastSquares(Method):
         return root.after_whitening(adjoint(solved) if wide else solved)
 
 
-def _likeliest(problem: Problem, noise: Noise, data: Array) -> float:
+def _likeliest(spectra: Array, window: Grid, forward: Forward, noise: Noise) -> float:
     """The λ under which the data are likeliest, for a flow with the covariance 1/λ.
 
     Along a singular vector of whitened A with the value s, the data then have the variance 1 + s²/λ.
     """
-    spectra = fluctuations(data, problem.channels.groups, problem.window, problem.periodic)[0]
-    dampings, cost = np.logspace(-18, 8, 261) * problem.forward.strength.max() ** 2 / np.mean(noise.rms**2), 0
-    for ring in sample_rings(spectra, problem.window, noise, _MODES_PER_RING):
+    dampings, cost = np.logspace(-18, 8, 261) * forward.strength.max() ** 2 / np.mean(noise.rms**2), 0
+    for ring in sample_rings(spectra, window, noise, _MODES_PER_RING):
         if len(ring.modes):
             root = noise.root(ring.modes)
-            vectors, values, _ = np.linalg.svd(
-                root.whiten(problem.forward.transfer(ring.modes)), full_matrices=False
-            )
+            vectors, values, _ = np.linalg.svd(root.whiten(forward.transfer(ring.modes)), full_matrices=False)
             power = squared(matvec(adjoint(vectors), root.whiten(ring.data[..., None])[..., 0]))
             variance = 1 + values**2 / dampings[:, None, None]
             cost += (np.log(variance) + power / variance).sum(axis=2) @ ring.weights

@@ -4,15 +4,13 @@ import numpy as np
 
 from daskrecon.numerics.arrays import Array, ratio, squared
 from daskrecon.numerics.components import N_COMPONENTS
-from daskrecon.numerics.edges.trend import fluctuations
-from daskrecon.numerics.forward import compass
-from daskrecon.numerics.grid import Modes
+from daskrecon.numerics.forward import Forward, compass
+from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.methods.base import Fitted, Option
 from daskrecon.numerics.methods.lstsq import RCOND, Pseudoinverse
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.rings import ring_means
-from daskrecon.numerics.problem import Problem
 
 _LEAST_INTEGRAL = 0.01
 
@@ -30,12 +28,12 @@ class Wiener(Pseudoinverse):
     options = (Option("balance", "weight of the noise in the filter", 1000.0), RCOND)
     uses_signal = needs_noise = True
 
-    def __init__(self, problem: Problem, noise: Noise, fitted: Fitted) -> None:
-        super().__init__(problem, noise, fitted)
-        forward, self.signal = problem.forward, Spectrum.from_arrays(fitted)
+    def prepare(self) -> None:
+        super().prepare()
+        forward, self.signal = self.forward, Spectrum.from_arrays(self.fitted)
         # Kernels that are all odd have no response at k = 0 to compare with.
         self.reference = max(self._norm(forward.moments[:1])[0], 0.01 * self._norm(forward.envelope[None])[0])
-        modes = compass(problem.box, forward.reference_k)
+        modes = compass(self.box, forward.reference_k)
         transfer = forward.transfer(modes)
         resolved = (super().gain(transfer, modes) @ transfer).real.reshape(
             N_COMPONENTS, 4, N_COMPONENTS, self.basis.rank, N_COMPONENTS, -1
@@ -44,15 +42,17 @@ class Wiener(Pseudoinverse):
         self.response = np.einsum("cacrcs,s->cr", resolved, self.basis.uniform) / 4
 
     @classmethod
-    def fit(cls, problem: Problem, noise: Noise, data: Array) -> Fitted:
-        return _signal(problem, noise, data).as_arrays()
+    def fit(
+        cls, spectra: Array, window: Grid, box: Grid, forward: Forward, noise: Noise, signal: Spectrum | None
+    ) -> Fitted:
+        return _signal(spectra, window, box, noise, signal).as_arrays()
 
     def _norm(self, transfer: Array) -> Array:
         return np.linalg.norm(transfer * self.row_weights[:, None] ** 2, axis=(1, 2))
 
     def gain(self, transfer: Array, modes: Modes) -> Array:
         signal = self.signal(modes).mean(axis=1) * self._norm(transfer) / self.reference
-        noise = self.problem.parameters["balance"] * self.noise.shape(modes).mean(axis=1)
+        noise = self.parameters["balance"] * self.noise.shape(modes).mean(axis=1)
         factor = np.where(modes.k > 0, ratio(signal, signal + noise), 1.0)
         return super().gain(transfer, modes) * factor[:, None, None]
 
@@ -63,19 +63,16 @@ class Wiener(Pseudoinverse):
         return profiles / np.where(np.abs(integral) > _LEAST_INTEGRAL, integral, 1.0)[..., None]
 
 
-def _signal(problem: Problem, noise: Noise, data: Array) -> Spectrum:
+def _signal(spectra: Array, window: Grid, box: Grid, noise: Noise, shape: Spectrum | None) -> Spectrum:
     """S(k), scaled so that the total powers of signal and noise stand as the mean of variance / σ².
 
     Its shape is the user's, or else the data's own power in rings, less that of the noise.
     """
-    window, present = problem.window, noise.present
-    modes = window.modes()
-    spectra = fluctuations(data, problem.channels.groups, window, problem.periodic)[0]
+    modes, present = window.modes(), noise.present
     power = squared(spectra[:, modes.index][present]).T / noise.sigma[present] ** 2
     variance = modes.multiplicity @ power
-    shape = problem.signal
     if shape is None:
         expected = noise.power(modes)[:, present] / noise.sigma[present] ** 2 / window.area
         k, excess = ring_means(modes, np.array([modes.k, ratio(power - expected, variance).mean(axis=1)]))
-        shape = Spectrum((k,), np.maximum(excess, 0)[:, None]).normalised(problem.box)
+        shape = Spectrum((k,), np.maximum(excess, 0)[:, None]).normalised(box)
     return Spectrum(shape.axes, shape.power * variance.mean())

@@ -7,6 +7,8 @@ from daskrecon.numerics.edges.trend import fluctuations
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.noise.full import FullNoise, band_of, unit_table
+from daskrecon.numerics.noise.model import Noise
+from daskrecon.numerics.noise.separable import SeparableNoise
 
 _PATCH = 64  # pixels a side, which is enough to tell
 # Power at the finest scales, over that of white noise of RMS sigma.
@@ -43,6 +45,11 @@ def _fullest(counts: Array) -> slice:
     size = min(_PATCH, counts.size)
     start = int(np.convolve(counts, np.ones(size), "valid").argmax())
     return slice(start, start + size)
+
+
+def assumed_noise(forward: Forward, window: Grid, *, white: bool) -> Noise:
+    """The noise of data that come with nothing but their sigma: white, or else the cautious guess."""
+    return SeparableNoise(sigma=np.ones(forward.channel_count)) if white else cautious_noise(forward, window)
 
 
 def cautious_noise(forward: Forward, window: Grid) -> FullNoise:

@@ -8,23 +8,36 @@ from itertools import pairwise
 
 import numpy as np
 
-from daskrecon.numerics.arrays import Array, gram
+from daskrecon.numerics.arrays import Array, gram, on_depths
 from daskrecon.numerics.components import N_COMPONENTS
-from daskrecon.numerics.grid import Modes
+from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.noise.model import Noise
 
 REALISATIONS_PER_BATCH = 16
 
 
-def propagate(noise: Noise, modes: Modes, gain: Array, seed: int, batch: int, count: int) -> Array:
-    """``Σ (G n)(G n)ᴴ`` over `modes` and `count` realisations n, as (component, profile, profile).
+def noise_variance(
+    noise: Noise, modes: Modes, gain: Array, profiles: Array, seed: int, batch: int, count: int
+) -> Array:
+    """``Σ |G n|²`` over `modes` and `count` realisations n, as (component, depth) for the cube's `profiles`.
 
     By Parseval's theorem its sum over all modes is the mean square of the noise in the cube, in m² s⁻².
     """
     white = unit_normals(modes, (gain.shape[2], REALISATIONS_PER_BATCH), seed, (0, batch))[..., :count]
     weight = np.sqrt(modes.multiplicity / modes.grid.area, dtype=np.float32)
     flow = gain @ noise.root(modes).colour(white * weight[:, None, None])
-    return gram(flow.transpose(1, 0, 2).reshape(N_COMPONENTS, gain.shape[1] // N_COMPONENTS, -1))
+    products = gram(flow.transpose(1, 0, 2).reshape(N_COMPONENTS, gain.shape[1] // N_COMPONENTS, -1))
+    return np.abs(on_depths(products, profiles))
+
+
+def random_noise(noise: Noise, box: Grid, seed: int, stream: tuple[int, ...]) -> Array:
+    """The transform (channel, mode) of one realisation on the whole `box`."""
+    count = noise.sigma.size
+    spectra = np.zeros((count, box.ny * box.columns), complex)
+    for modes in box.modes().pieces(max(64, 2**21 // count**2)):
+        white = field_normals(modes, (count, 1), seed, stream) / np.sqrt(box.area)
+        spectra[:, modes.index] = noise.root(modes).colour(white)[..., 0].T
+    return spectra
 
 
 def field_normals(modes: Modes, shape: tuple[int, int], seed: int, stream: tuple[int, ...]) -> Array:

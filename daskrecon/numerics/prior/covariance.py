@@ -1,4 +1,4 @@
-"""The covariance of the flow over depth, component and wavenumber.
+"""The covariance of the flow over depth, component and wavenumber, and that of the data which follows.
 
 The horizontal flow of each mode is split along and across k:
 
@@ -14,9 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.numerics.arrays import Array, ratio
+from daskrecon.numerics.arrays import Array, adjoint, ratio, real_times, resampling
 from daskrecon.numerics.components import N_COMPONENTS
+from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Modes
+from daskrecon.numerics.noise.model import Noise, Root
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.shapes import Shapes
 
@@ -73,6 +75,10 @@ class Prior:
     def __getstate__(self) -> dict[str, Any]:
         """Leave the large cached arrays behind when a prior travels."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def corrected(self, declared: Noise) -> Noise:
+        """The `declared` noise, at the level that the fit of this prior has found."""
+        return replace(declared, sigma=np.maximum(declared.sigma, self.sigma_floor)).raised(self.noise_level)
 
     @cached_property
     def rings(self) -> Array:
@@ -147,3 +153,26 @@ class Prior:
         dense = np.zeros((len(modes), self.k.size + 1))
         np.add.at(dense, (np.arange(len(modes))[:, None], knots), factors)
         return dense
+
+
+class DataCovariance:
+    """``S = A C Aᴴ + N`` for whitened data, in which N is the identity."""
+
+    def __init__(self, forward: Forward, prior: Prior, noise: Noise) -> None:
+        self.forward, self.prior, self.noise = forward, prior, noise
+        basis, knots = forward.basis, self.prior.knots
+        self.to_grid = resampling(self.prior.shapes.depth, basis.depth)  # from the prior's depths
+        projection = basis.analysis @ self.to_grid
+        # (knot, part, node, part · rank): the covariance of the flow with what the kernels see of it.
+        self.cross = (knots @ projection.T).reshape(*knots.shape[:3], -1)
+        self.seen = (projection @ self.cross).reshape(len(knots), N_COMPONENTS * basis.rank, -1)
+
+    def whitened(self, transfer: Array, modes: Modes, root: Root) -> Array:
+        """A from the parts of the flow to whitened data."""
+        return to_parts(root.whiten(transfer), modes, self.prior.k[0])
+
+    def __call__(self, modes: Modes) -> Array:
+        """S as (mode, channel, channel)."""
+        whitened = self.whitened(self.forward.transfer(modes), modes, self.noise.root(modes))
+        flow = np.tensordot(self.prior.knot_factors(modes), self.seen, 1)
+        return whitened @ real_times(flow, adjoint(whitened)) + np.eye(whitened.shape[1])

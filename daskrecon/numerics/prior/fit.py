@@ -13,9 +13,9 @@ from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.covariance import Prior
 from daskrecon.numerics.prior.ring_fit import TAPER_OFFSETS, Likelihood, NoiseRange, Ring
 from daskrecon.numerics.prior.rings import ring_edges
+from daskrecon.numerics.prior.shapes import Shapes
 from daskrecon.numerics.prior.survey import Survey
 from daskrecon.numerics.prior.weights import Candidates, candidates_of, fit_centre, fit_ring
-from daskrecon.numerics.problem import Problem
 
 # Gains in log likelihood over pure noise: what a ring of noise may have, and what shows a flow beyond that.
 _CHANCE, _SIGNIFICANT = 2.0, 6.0
@@ -27,21 +27,28 @@ _MOST_OF_DECLARED = 25.0  # in power; the noise that a user describes is raised 
 _CLEAR, _DIM, _BLIND = 0.25, 1e-2, 1e-10
 
 
-def fit(problem: Problem, surveys: list[Survey], threads: int = 1) -> Prior:
-    """The prior that best explains `surveys`.
+def fit(
+    surveys: list[Survey],
+    shapes: Shapes,
+    forward: Forward,
+    component: Array,
+    kernel_error: float,
+    threads: int = 1,
+) -> Prior:
+    """The prior that best explains `surveys`, for channels that aim at a `component`, or at -1.
 
     The noise level is learnt in each ring, so what no flow explains counts as noise, be it from the kernels'
     errors. Unless the noise was only taken to be white, the level hardly falls.
     """
-    filled, white = surveys[0].filled, surveys[0].noise.origin == "white" and not problem.kernel_error
-    candidates = candidates_of(problem.shapes, problem.forward, problem.channels.component)
-    redundancy, offsets = max(s.redundancy for s in surveys), _offsets(problem)
+    filled, white = surveys[0].filled, surveys[0].noise.origin == "white" and not kernel_error
+    candidates = candidates_of(shapes, forward, component)
+    redundancy, offsets = surveys[0].redundancy, _offsets(surveys[0], forward)
     rings = [Ring([s.rings[j] for s in surveys], redundancy, offsets) for j in filled]
     k = np.array([ring.k for ring in rings])
-    clarity = _clarity(k, problem.forward, problem.window)
+    clarity = _clarity(k, forward, surveys[0].window)
     least = 1e-6 if white else _LEAST_OF_GUESS if surveys[0].noise.origin == "cautious" else 1.0
     usual = _usual_level(rings, clarity)
-    declared = surveys[0].noise.origin in ("spectra", "covariance") and not problem.kernel_error
+    declared = surveys[0].noise.origin in ("spectra", "covariance") and not kernel_error
     noise = NoiseRange(least, usual, _MOST_OF_DECLARED * usual if declared else np.inf)
     fading = (clarity < _CLEAR) & (np.arange(k.size) > clarity.argmax())
     loud = [
@@ -50,7 +57,7 @@ def fit(problem: Problem, surveys: list[Survey], threads: int = 1) -> Prior:
     count = min(max(loud, default=0) + 3, np.flatnonzero(clarity >= min(_BLIND, clarity.max()))[-1] + 1)
 
     with ThreadPoolExecutor(threads) as pool:
-        models, fits = _fitted(problem.forward, candidates, rings[:count], noise, fading[:count], pool.map)
+        models, fits = _fitted(forward, candidates, rings[:count], noise, fading[:count], pool.map)
     evidence = np.array([model.evidence(*found) for model, found in zip(models, fits, strict=True)])
     last = _last_with_signal(evidence, clarity[:count])
     levels = np.array([max(ring.power, noise.least) for ring in rings])
@@ -59,10 +66,10 @@ def fit(problem: Problem, surveys: list[Survey], threads: int = 1) -> Prior:
     kept = max(last + 1, 1)
     weights = np.array([weights for weights, _ in fits[:kept]]) * (last >= 0)
     return Prior(
-        problem.shapes,
+        shapes,
         k[:kept],
-        weights.reshape(kept, -1, len(problem.shapes.covariance)),
-        float(ring_edges(problem.window)[filled[last] + 1]) if last >= 0 else 0.0,
+        weights.reshape(kept, -1, len(shapes.covariance)),
+        float(ring_edges(surveys[0].window)[filled[last] + 1]) if last >= 0 else 0.0,
         np.mean([s.mean_power for s in surveys], axis=0),
         Spectrum((k,), _settled_levels(levels, rings, white)[:, None]),
         surveys[0].noise.origin,
@@ -102,21 +109,21 @@ def _last_with_signal(evidence: Array, clarity: Array) -> int:
     return last
 
 
-def log_likelihood(problem: Problem, survey: Survey, places: Array) -> float:
+def log_likelihood(
+    survey: Survey, shapes: Shapes, forward: Forward, component: Array, places: Array
+) -> float:
     """How well the best flow explains one member's rings at some `places`, with the noise as declared."""
-    candidates = candidates_of(problem.shapes, problem.forward, problem.channels.component)
-    rings = [Ring([survey.rings[j]], survey.redundancy, _offsets(problem)) for j in sorted(places)]
-    models, fits = _fitted(
-        problem.forward, candidates, rings, NoiseRange(1, 1, 1), np.zeros(len(rings), bool)
-    )
+    candidates = candidates_of(shapes, forward, component)
+    rings = [Ring([survey.rings[j]], survey.redundancy, _offsets(survey, forward)) for j in sorted(places)]
+    models, fits = _fitted(forward, candidates, rings, NoiseRange(1, 1, 1), np.zeros(len(rings), bool))
     return sum(model.log_likelihood(*found) for model, found in zip(models, fits, strict=True))
 
 
-def _offsets(problem: Problem) -> Array:
+def _offsets(survey: Survey, forward: Forward) -> Array:
     """The neighbours with which the taper mixes a mode, if the kernels differ between those."""
-    window = problem.window
-    wide = problem.forward.width > _WIDE * min(window.ny * window.dy, window.nx * window.dx)
-    if problem.periodic or not wide:
+    window = survey.window
+    wide = forward.width > _WIDE * min(window.ny * window.dy, window.nx * window.dx)
+    if survey.periodic or not wide:
         return np.zeros((1, 2), int)
     return TAPER_OFFSETS
 

@@ -1,4 +1,4 @@
-"""A first look at one member's data, from which the prior learns."""
+"""A sample of one member's Fourier amplitudes, to which the prior is fitted."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskrecon.numerics.arrays import Array, squared
+from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.edges.trend import fluctuations, plane_terms
+from daskrecon.numerics.forward import Forward
+from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.spectrum import Spectrum
-from daskrecon.numerics.prior.rings import RingSample, sample_rings
-from daskrecon.numerics.problem import Problem
+from daskrecon.numerics.prior.rings import SAMPLE_SIZE, RingSample, sample_rings
 
 _DYNAMIC_RANGE = 1e-5  # of amplitudes within one mode's solve
 # Limits g in `_allowance`. Maps share the errors of their travel times, which partly cancel between them.
@@ -28,7 +30,13 @@ class Survey:
     mean_power: Array  # (component,): how much the mean flow varies with depth, m² s⁻² Mm²
     sigma_floor: float
     allowance: Spectrum  # factor on the noise, for kernels that may be wrong
-    redundancy: float  # modes for each independent one: above 1 for tapered data
+    window: Grid
+    periodic: bool
+
+    @property
+    def redundancy(self) -> float:
+        """Modes for each independent one: above 1 for open data, which are tapered."""
+        return 1.0 if self.periodic else TAPER_REDUNDANCY
 
     @property
     def noise(self) -> Noise:
@@ -44,32 +52,38 @@ class Survey:
 
 
 def survey(
-    problem: Problem,
     data: Array,
-    sigma: Array,
-    size: int,
+    noise: Noise,
+    forward: Forward,
+    channels: Channels,
+    window: Grid,
+    *,
+    periodic: bool,
+    kernel_error: float = 0.0,
+    size: int = SAMPLE_SIZE,
     fill: Callable[[Array], Array] | None = None,
     turn: int = 0,
 ) -> Survey:
-    """Sample about `size` modes a ring from `data` (channel, y, x). `fill` replaces the rough fill."""
-    window, channels = problem.window, problem.channels
-    assert problem.noise is not None
-    spectra, planes = fluctuations(data, channels.groups, window, problem.periodic, fill)
+    """Sample about `size` modes in each bin of wavenumber from `data` (channel, y, x).
+
+    `noise` is as declared. `fill` closes the gaps in place of a rough interpolation, and `turn` is as for
+    `sample_rings`.
+    """
+    sigma, (spectra, planes) = noise.sigma, fluctuations(data, channels.groups, window, periodic, fill)
     loudest = np.sqrt(squared(spectra).max() * window.ny * window.nx)
     floor = float(max(_DYNAMIC_RANGE * loudest, 1e-7 * np.abs(planes[0]).max(), 1e-12))
-    noise = replace(problem.noise, sigma=np.maximum(sigma, floor)).for_weighing(problem.periodic)
-    swing = planes * plane_terms(window).reshape(3, -1).max(axis=1)[:, None] / problem.forward.strength.max()
+    noise = replace(noise, sigma=np.maximum(sigma, floor)).for_weighing(periodic)
+    swing = planes * plane_terms(window).reshape(3, -1).max(axis=1)[:, None] / forward.strength.max()
     shear = [
         swing[:, own].var(axis=1).sum() if (own := noise.present & (channels.component == c)).any() else 0
         for c in range(N_COMPONENTS)
     ]
-    redundancy = 1.0 if problem.periodic else TAPER_REDUNDANCY
     rings = sample_rings(spectra, window, noise, size, turn)
     # The n kernels of travel times err independently, so one combination of them gets ε/√n. Maps keep
     # the whole ε, because an inversion correlates the errors.
     apart = 1 if channels.are_maps else len(channels)
-    allowance = _allowance(rings, problem.kernel_error / np.sqrt(apart))
-    found = Survey(rings, sigma, np.array(shear) * window.area, floor, allowance, redundancy)
+    allowance = _allowance(rings, kernel_error / np.sqrt(apart))
+    found = Survey(rings, sigma, np.array(shear) * window.area, floor, allowance, window, periodic)
     return found.with_noise(noise.raised(allowance))
 
 

@@ -6,8 +6,10 @@ import xarray as xr
 
 import daskrecon
 from daskrecon.numerics.edges import fill
+from daskrecon.numerics.edges.fill import Filler, Part, covariance_for_filling
 from daskrecon.numerics.edges.margin_transform import MarginTransform
 from daskrecon.numerics.grid import Grid
+from daskrecon.pipeline.build import filler_of
 from tests import cases
 
 WINDOW = {"y": slice(3, 58), "x": slice(9, 70)}
@@ -17,11 +19,11 @@ WINDOW = {"y": slice(3, 58), "x": slice(9, 70)}
 def test_the_fill_equals_dense_kriging(awkward, coloured):
     maps = cases.as_open(awkward.maps, y=slice(5), x=slice(6)).isel(target_depth=[0, 2])
     spectra = cases.coloured_spectra(awkward.kernels) if coloured else None
-    inversion = cases.inversion(maps, awkward.kernels, prior=awkward.prior, spectra=spectra)
-    box, method = inversion.problem.box, inversion.method
+    method = cases.method(maps, awkward.kernels, prior=awkward.prior, spectra=spectra)
+    box = method.box
     values = maps.velocity.values.reshape(6, 5, 6).copy()
     values[:, 2, 3] = values[1, :3, :2] = np.nan
-    filled, convergence = inversion.filler()(values)
+    filled, convergence = filler_of(method)(values)
 
     modes = box.modes()
     spectrum = np.zeros((box.ny * box.columns, 6, 6), complex)
@@ -170,13 +172,14 @@ def test_a_map_that_is_mostly_gaps_does_not_spoil_the_others(paper, periodic, si
 
 def test_a_filler_made_in_parts_equals_one_made_whole(patch):
     case, _ = patch
-    inversion = cases.inversion(case.maps, case.kernels, prior=case.prior)
+    method = cases.method(case.maps, case.kernels, prior=case.prior)
     values = case.maps.velocity.values.reshape(-1, 55, 61)
-    parts = [inversion.filler_part(slice(first, None, 3)) for first in range(3)]
+    covariance = covariance_for_filling(method.forward, method.prior, method.declared, method.periodic)
+    parts = [Part.of(covariance, method.window, method.box, slice(first, None, 3)) for first in range(3)]
     assert all(part.inverse.chunks for part in parts)
     (joined, steps), (whole, same) = (
-        inversion.with_filler(*parts).filler()(values),
-        inversion.filler()(values),
+        Filler(method.window.shape, *parts)(values),
+        filler_of(method)(values),
     )
     assert abs(steps.iterations - same.iterations) <= 1
     assert cases.distance(joined, whole) < 1e-3

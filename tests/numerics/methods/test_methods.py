@@ -119,8 +119,8 @@ def test_the_public_gain_is_the_one_that_is_applied(awkward, method):
 
 def test_regularised_does_not_amplify_the_rounding_of_its_own_term(awkward):
     """Its term is up to 10¹² times A. A gain that added the two directly would move by about 10⁻⁴ here."""
-    inversion = cases.inversion(awkward.maps, awkward.kernels, method="regularised")
-    modes = inversion.problem.box.modes()
-    transfer = inversion.problem.forward.transfer(modes)
-    first, second = (inversion.method.gain(transfer * factor, modes) for factor in (1, 1 + 1e-9))
+    method = cases.method(awkward.maps, awkward.kernels, method="regularised")
+    modes = method.box.modes()
+    transfer = method.forward.transfer(modes)
+    first, second = (method.gain(transfer * factor, modes) for factor in (1, 1 + 1e-9))
     assert abs(first - second).max() < 1e-6 * abs(first).max()

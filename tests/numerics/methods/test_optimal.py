@@ -42,9 +42,9 @@ def test_cube_and_error_equal_dense_conditioning(awkward, prior):
     expected = (gain @ maps.velocity.values.ravel()).reshape(3, -1, *SHAPE)
     assert cases.distance(without_mean(result.velocity.values), expected) < 2e-3
     # The reference has no mean flow, so leave that mode out of the package's sum too.
-    inversion = cases.inversion(maps, kernels, prior=prior, spectra=spectra, depths=depths)
-    method, modes = inversion.method, inversion.problem.box.modes()
-    transfer = inversion.problem.forward.transfer(modes)
+    method = cases.method(maps, kernels, prior=prior, spectra=spectra, depths=depths)
+    modes = method.box.modes()
+    transfer = method.forward.transfer(modes)
     resolution = method.gain(transfer, modes) @ transfer
     waves, mean = (method.error_variance(resolution[m], modes[m]) for m in (modes.k > 0, modes.k == 0))
     variance = np.diag(covariance - gain @ forward @ covariance).reshape(3, -1, 63)[..., 0]

@@ -6,6 +6,7 @@ import xarray as xr
 
 import daskrecon
 from daskrecon import InputError
+from daskrecon.pipeline.build import filler_of
 from tests import cases
 from tests.numerics.known_prior import dense_covariance, known_prior
 
@@ -71,16 +72,14 @@ def test_gaps_are_filled_as_dense_conditioning_would(awkward, lopsided):
     prior, forward = known_prior(awkward.prior), cases.dense_forward(awkward.kernels, SHAPE)
     covariance = forward @ dense_covariance(prior, depths, SHAPE) @ forward.T + dense
     data = np.linalg.cholesky(covariance) @ np.random.default_rng(0).normal(size=len(dense))
-    inversion = cases.inversion(maps, awkward.kernels, noise=noise, prior=prior)
+    method = cases.method(maps, awkward.kernels, noise=noise, prior=prior)
     # The package's prior has a mean flow too, which adds one matrix to all pairs of pixels.
-    mean = inversion.problem.box.modes(0)
-    colour = inversion.method.noise.root(mean).colour(np.eye(9)[None] + 0j)[0]
-    extra = (
-        colour @ (inversion.method.covariance(mean)[0] - np.eye(9)) @ colour.conj().T
-    ).real / mean.grid.area
+    mean = method.box.modes(0)
+    colour = method.noise.root(mean).colour(np.eye(9)[None] + 0j)[0]
+    extra = (colour @ (method.covariance(mean)[0] - np.eye(9)) @ colour.conj().T).real / mean.grid.area
     covariance += np.kron(extra, np.ones((63, 63)))
     seen = np.random.default_rng(1).random(data.size) > 0.1
-    filled, _ = inversion.filler()(np.where(seen, data, np.nan).reshape(9, *SHAPE))
+    filled, _ = filler_of(method)(np.where(seen, data, np.nan).reshape(9, *SHAPE))
     expected = covariance[~seen][:, seen] @ np.linalg.solve(covariance[seen][:, seen], data[seen])
     assert cases.distance(filled.ravel()[~seen], expected) < 1e-2
 
