@@ -13,6 +13,7 @@ from daskrecon.campaign.inspection import invert_to_maps as invert_to_maps
 from daskrecon.campaign.inspection import transfer_matrix as transfer_matrix
 from daskrecon.campaign.measuring import measure as measure
 from daskrecon.campaign.run import run_campaign as run_campaign
+from daskrecon.campaign.tracking import track as track
 from daskrecon.conversion.convert import convert as convert
 from daskrecon.conversion.export import export_fits as export_fits
 from daskrecon.errors import ClusterError as ClusterError

@@ -8,14 +8,18 @@ from typing import Any
 from daskrecon.errors import InputError
 
 _LENGTHS = """annuli centre depths detection_depth horizontal_fwhm layer_edges layers origin pixel separation
-    spacing target_depths target_width vertical_fwhm width"""
+    size spacing target_depths target_width vertical_fwhm width"""
 _UNITS = dict.fromkeys(_LENGTHS.split(), "Mm") | {
     "cadence": "s",
     "days": "day",
     "frame": "m / s",
     "hours": "hour",
     "lags": "day",
+    "latitude": "deg",
+    "longitude": "deg",
+    "rate": "m / s",
     "wanted_noise": "m / s",
+    "west": "deg",
 }
 
 

@@ -18,15 +18,21 @@ from distributed import Client
 import daskrecon
 
 TILES_IN_A_FILE = 75  # a day's
+FARTHEST = 45.0  # degrees from the disc's centre; the kernels of these times leave out foreshortening
 
 
-def converted(tiles: list[str], folder: Path) -> Path:
-    """Bad tiles are warned of and left out, so that the later steps meet none."""
+def converted(tiles: list[str], folder: Path) -> Path | None:
+    """Bad tiles and those near the limb are warned of and left out, so that the later steps meet none."""
     path = folder / f"times-{hashlib.sha256(repr(tiles).encode()).hexdigest()[:12]}.nc"
     if not path.exists():
         times = daskrecon.convert(tiles, keep_going=True)
         if "failure" in times:
             times = times.isel(member=times.failure == "").drop_vars("failure")
+        if "angle_from_disc_centre" in times.coords:
+            near = ~(times.angle_from_disc_centre > FARTHEST)
+            if not near.any():
+                return None
+            times = times.isel(member=near) if near.ndim else times
         daskrecon.save(times, path)
     return path
 
@@ -58,6 +64,8 @@ def main(words: Sequence[str] | None = None) -> xr.Dataset:
     with Client(args.scheduler) if args.scheduler else Client(**local) as client:
         batches = [tiles[start : start + TILES_IN_A_FILE] for start in range(0, len(tiles), TILES_IN_A_FILE)]
         times = client.gather(client.map(converted, batches, folder=args.folder.absolute()))
+        if not (times := [path for path in times if path]):
+            parser.error(f"no tile lies within {FARTHEST:g} degrees of the disc's centre")
         daskrecon.save(
             daskrecon.average(times, group_by="latitude", bins=args.edges), average, overwrite=True
         )

@@ -21,6 +21,7 @@ from daskrecon.analysis.independence import (
     without_searched,
 )
 from daskrecon.analysis.lags import check_lags, lagged
+from daskrecon.analysis.magnetic import without_weak_waves
 from daskrecon.analysis.means import stacked
 from daskrecon.analysis.patches import Patch, member_values, origins
 from daskrecon.campaign.inputs import Given
@@ -54,6 +55,7 @@ def average(
     frame: float | str = "carrington",
     covariance: bool | None = None,
     allow_bias: bool = False,
+    least_wave_power: float | None = None,
     progress: Progress = no_progress,
 ) -> xr.Dataset:
     """Find supergranules in `maps`, and average all the maps around them.
@@ -75,6 +77,9 @@ def average(
         the searched filter's times are left out of the average, if other filters have independent noise.
     allow_bias
         Keep the times of the searched filter all the same.
+    least_wave_power
+        Leave out magnetic regions: places where the ``wave_power`` of times from `measure` is under this
+        share of the quiet Sun's, such as 0.6, become gaps.
     detection_depth
         The target depth in Mm to search. By default, the shallowest where cells stand clear of the noise.
     detection_channel
@@ -102,8 +107,8 @@ def average(
         place then. The members need a ``time``.
     frame
         How that place moves: with the ``"carrington"`` rotation, at the ``"snodgrass"`` rate of its latitude,
-        or at this prograde speed in m s⁻¹ against the Carrington frame. Tiles without a ``longitude`` are
-        taken to be at rest in that frame.
+        as the tiles were ``"tracked"``, or at this prograde speed in m s⁻¹ against the Carrington frame.
+        Tiles without a ``longitude`` move at their ``tracking_velocity``, or else rest in that frame.
     covariance
         Whether to measure the noise of each member from the scatter between its cells. By default that is
         done if there are enough cells; with True, too few are refused.
@@ -126,7 +131,7 @@ def average(
     ) as notices:
         members = find_members(maps, pass_over_failed=True, progress=progress)
         other = None if detect_on is None else _matching(detect_on, members, progress)
-        members = _read(members, progress)
+        members = _read(without_weak_waves(members, least_wave_power), progress)
         days = None if lags is None else check_lags(members, lags, frame)
         if other is not None:
             searched = _read(other, progress)
@@ -172,6 +177,7 @@ def average(
         "width": width,
         "group_by": group_by,
         "bins": np.asarray(bins).tolist(),
+        **({} if least_wave_power is None else {"least_wave_power": least_wave_power}),
         **({} if days is None else {"lags": days.tolist(), "frame": frame}),
     }
     return result.assign(catalogue_variables(cells, members, groups.labels[groups.index])).assign_attrs(

@@ -6,18 +6,17 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.analysis.grouping import Groups
-from daskrecon.analysis.patches import Patch, origins, tile_angle
+from daskrecon.analysis.patches import Patch, member_values, origins, tile_angle
 from daskrecon.campaign.members import Members
 from daskrecon.errors import InputError, note, notify
 from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.waves.remapping import snodgrass_velocity
 from daskrecon.schema.joining import member_times
 from daskrecon.schema.units import DEGREE, SOLAR_RADIUS
 
 _DAY = 86400.0  # s
 _LAG_TOLERANCE = 0.05  # days
 _SAME_PLACE = 3.0  # degrees; further apart, the axes of two tiles are turned against each other
-# Snodgrass (1984), less the Carrington rate, in µrad s⁻¹: the factors of 1, sin²b and sin⁴b.
-_SNODGRASS = (-0.02893, -0.3441, -0.5037)
 
 
 def check_lags(members: Members, lags: Sequence[float], frame: float | str) -> Array:
@@ -81,7 +80,7 @@ def lagged(
         name: (dim, values[group], attrs) for name, (dim, values, attrs) in groups.coordinates.items()
     }
     coordinates["lag"] = ("member", lags[lag], {"units": "d", "long_name": "time since the cells were found"})
-    if tile_angle(members.header, "longitude") is None:
+    if tile_angle(members.header, "longitude") is None and _tracking(members) is None:
         note("The tiles have no longitude, so their own x is taken to follow one place on the Sun.")
     return xr.concat(tables, "cell"), Groups(index, labels, coordinates)
 
@@ -90,11 +89,15 @@ def partners(members: Members, lag: float, frame: float | str) -> tuple[Array, A
     """For each member, the one that shows its place `lag` days later, or -1; and the shift (y, x) in Mm.
 
     A tile's `longitude` is the Carrington longitude of its middle at its own time, so it tells how the tile
-    was tracked. Without it, the tiles' own coordinates are taken to be fixed on the Sun.
+    was tracked. Without it, the tiles' own coordinates move at their `tracking_velocity`, or else are fixed
+    in Carrington's frame.
     """
     header, days = members.header, _days(members)
     latitude, longitude = tile_angle(header, "latitude"), tile_angle(header, "longitude")
-    speed = _speed(frame, latitude, members) * _DAY / 1e6  # Mm a day
+    speed, tracked = _speed(frame, latitude, members), _tracking(members)
+    if longitude is None and tracked is not None:
+        speed = speed - tracked
+    speed = speed * _DAY / 1e6  # Mm a day
     latitude = np.zeros(days.size) if latitude is None else latitude
     start = origins(header)
     later, shift, order = np.full(days.size, -1), np.zeros((days.size, 2)), np.argsort(days)
@@ -124,17 +127,30 @@ def _days(members: Members) -> Array:
     return (times - times.min()) / np.timedelta64(1, "D")
 
 
+def _tracking(members: Members) -> Array | None:
+    """Each member's `tracking_velocity` in m s⁻¹, if all have one."""
+    if "tracking_velocity" not in members.header.coords:
+        return None
+    speeds = member_values(members.header, "tracking_velocity").astype(float)
+    return speeds if np.isfinite(speeds).all() else None
+
+
 def _speed(frame: float | str, latitude: Array | None, members: Members) -> Array:
-    """Of the frame at each member, prograde in m s⁻¹."""
+    """Of the frame at each member, prograde in m s⁻¹ in Carrington's frame."""
+    tracked = _tracking(members)
+    if frame == "tracked":
+        if tracked is None:
+            fault = "not all of its tiles have a tracking_velocity"
+            raise InputError(members.source, fault, "Add it in m/s, or choose another `frame`.")
+        return tracked
     if frame == "snodgrass":
-        if latitude is None or tile_angle(members.header, "longitude") is None:
+        if latitude is None or (tracked is None and tile_angle(members.header, "longitude") is None):
             fault = "its tiles have no latitude and longitude, so it is not known how they were tracked"
             raise InputError(members.source, fault, "Add both, or give `frame` as a speed against the tiles.")
-        b = np.radians(latitude)
-        return SOLAR_RADIUS * np.cos(b) * np.polynomial.polynomial.polyval(np.sin(b) ** 2, _SNODGRASS)
+        return snodgrass_velocity(latitude, SOLAR_RADIUS)
     try:
         return np.full(len(members), np.asarray_chkfinite(0 if frame == "carrington" else float(frame)))
     except (TypeError, ValueError):
         raise InputError(
-            "`frame`", f"it is {frame!r}", "Give carrington, snodgrass or a speed in m/s."
+            "`frame`", f"it is {frame!r}", "Give carrington, snodgrass, tracked or a speed in m/s."
         ) from None

@@ -14,13 +14,14 @@ from daskrecon.numerics.doubts import Doubt
 from daskrecon.numerics.resolution import stands_out
 from daskrecon.schema import axes
 from daskrecon.schema.joining import member_times
+from daskrecon.schema.maps import CARRIED
 from daskrecon.schema.stamp import check_stamp
 
 _NEEDED = ("velocity", "noise", "rms", "reliable")
 # A member with one of these doubts may be far from its own error bars.
 _GRAVE = Doubt.poor_fit | Doubt.sigma_disagrees | Doubt.noise_amplified | Doubt.seam | Doubt.not_converged
 _IN_ANY = ("gap", "near_edge")
-_OF_MEMBERS = ("failure", "doubts", "converged", "iterations", "chi_square", "sigma", "mask", "residual")
+_OF_MEMBERS = ("failure", "doubts", "converged", "iterations", "chi_square", "sigma", "residual", *CARRIED)
 
 
 def member_mean(result: xr.Dataset | PathLike) -> xr.Dataset:

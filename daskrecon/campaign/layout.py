@@ -14,6 +14,7 @@ from daskrecon.campaign.members import Members
 from daskrecon.numerics.cells.figures import QUANTILES
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes
+from daskrecon.schema.maps import CARRIED
 from daskrecon.schema.result import Spec, as_cell, large_variables, small_variables, with_models
 from daskrecon.schema.stamp import stamp
 
@@ -50,9 +51,9 @@ def layout_of(inputs: Inputs, members: Members, digests: dict[str, str]) -> Layo
     if settings.compress:
         share = {"rounding_share": float(settings.compress), "comment": _ROUNDED}
         large["velocity"] = replace(large["velocity"], attrs=large["velocity"].attrs | share, compressed=True)
-    if (mask := members.mask) is not None:
-        dims = tuple("map_component" if d == "component" else str(d) for d in mask.dims if d != "member")
-        small["mask"] = Spec(dims, mask.dtype.newbyteorder("="), {"long_name": "the maps' own mask"})
+    for name, carried in members.carried.items():
+        dims = tuple("map_component" if d == "component" else str(d) for d in carried.dims if d != "member")
+        small[name] = Spec(dims, carried.dtype.newbyteorder("="), CARRIED[name])
 
     result = header.drop_vars("sigma", errors="ignore").drop_encoding()
     if "component" in header.dims:

@@ -91,7 +91,7 @@ def _arrays_of(
         return da.stack([da.concatenate(own) for own in slabs])
 
     arrays = {
-        name: wrap(members.load_mask(index) if name == "mask" else record[name], name)
+        name: wrap(members.load_carried(index, name) if name in members.carried else record[name], name)
         for name in layout.small
     }
     arrays["velocity"] = cube_of(solved.cube)

@@ -12,16 +12,17 @@ import numpy as np
 import xarray as xr
 from dask import delayed
 
-from daskrecon.campaign.cube_members import Cubes, check_cubes, list_cubes
+from daskrecon.campaign.cube_members import Cubes, check_cubes, files_among, list_cubes
 from daskrecon.campaign.layout import Layout
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.campaign.writer import Draft, Part, Piece, Writer
 from daskrecon.cluster.execution import single_threaded_blas
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.datasets import PathLike, open_dataset
-from daskrecon.io.doppler_cubes import FAR_FROM_CENTRE, FORESHORTENED, HALVES, PLACE, CubeInput
+from daskrecon.io.doppler_cubes import HALVES, CubeInput
 from daskrecon.io.solar_model import MODEL_S, read_solar_model
 from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.waves.local_power import WEAK
 from daskrecon.numerics.waves.measurement import Measurement
 from daskrecon.numerics.waves.modes import MILLIHERTZ
 from daskrecon.numerics.waves.power_spectrum import (
@@ -33,6 +34,7 @@ from daskrecon.numerics.waves.power_spectrum import (
 )
 from daskrecon.schema import axes
 from daskrecon.schema import measurement as described
+from daskrecon.schema.place import place_coordinates
 from daskrecon.schema.result import Spec
 from daskrecon.schema.stamp import stamp
 from daskrecon.waves.choices import Words, chosen_measurement
@@ -41,6 +43,7 @@ from daskrecon.waves.sensitivity import calibrated
 
 _LARGE = {
     "travel_time": Spec(("channel", "y", "x"), np.float32, axes.TRAVEL_TIME),
+    "wave_power": Spec(("y", "x"), np.float32, axes.WAVE_POWER),
     "power": Spec(
         ("frequency", "k"), np.float32, {"units": "m2 s-2 Mm2 mHz-1", "long_name": "power of the waves"}
     ),
@@ -53,7 +56,16 @@ _SMALL = {
     "duty_cycle": Spec((), np.float32, {"units": "1", "long_name": "share of the frames that were used"}),
 }
 _UNTRACKED = 500.0  # m s⁻¹; differential rotation leaves a tracked tile under half of it
-_OFF_CENTRE = "the tile is {:.0f} degrees from the disc's centre. " + FORESHORTENED
+_FAR_FROM_CENTRE = 60.0  # degrees, up to which the correction for the line of sight is tested
+_OFF_CENTRE = (
+    "the tile is {:.0f} degrees from the disc's centre. The line of sight and foreshortening are undone, "
+    "but that is untested so far out. Expect a false flow along the line to the centre."
+)
+_MAGNETIC_SHARE = 0.005  # of a map; chance leaves less below WEAK
+_MAGNETIC = (
+    "the waves are weak in {:.1%} of the map, as in a magnetic region or under a taper: see wave_power. "
+    "Their amplitude is evened out, but a sunspot also absorbs them, and its flow comes out too slow."
+)
 _DRIFTING = (
     "the waves drift along x at about {:.0f} m/s, so the cube seems not to be tracked. "
     "Such a flow is too fast for linear travel times, and smears all others: "
@@ -86,7 +98,8 @@ def measure(
     ----------
     cubes
         FITS, NetCDF or Zarr files, a pattern, or xarray objects on ``time``, ``y`` and ``x``, which may be
-        lazy. Each is a member. All must have the same pixels, cadence and number of frames.
+        lazy. Each cube is a member, also those of one file from `track`. All must have the same pixels and
+        cadence, and nearly the same length.
     output
         A NetCDF file or Zarr store to write the times to as they come. Without it they stay in memory.
     filters
@@ -112,8 +125,8 @@ def measure(
     -------
     ``travel_time([member,] channel, y, x)`` in s, with x = y = 0 at the reference pixel and NaN near masked
     pixels. The maps end where the widest annulus reaches the tile's edge. Outflow, westward and northward
-    flow give negative times. Beside them are the RMS noise `sigma`, each cube's `power` spectrum, and
-    `planted_ratio`, which tests the kernels.
+    flow give negative times. Beside them are the RMS noise `sigma`, each cube's `power` spectrum,
+    the map `wave_power`, which is low in magnetic regions, and `planted_ratio`, which tests the kernels.
 
     Notes
     -----
@@ -133,9 +146,11 @@ def measure(
     with single_threaded_blas(), collect_notices() as notices, tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "times.nc") if output is None else Path(output)
         labels, inputs = list_cubes(cubes)
-        writer = Writer(path, [*inputs, solar_model], resume=resume, overwrite=overwrite, progress=progress)
-        options = {"cadence": cadence, "pixel": pixel, "half": half}
-        found = check_cubes(labels, inputs, options, keep_going, progress)
+        writer = Writer(
+            path, [*files_among(inputs), solar_model], resume=resume, overwrite=overwrite, progress=progress
+        )
+        options = {"cadence": cadence, "pixel": pixel}
+        found = check_cubes(labels, inputs, options, half, keep_going, progress)
         measurement = chosen_measurement(found.first, read_solar_model(solar_model), filters, annuli, spacing)
         y, x = (_places(along, measurement, spacing) for along in (found.first.y, found.first.x))
         layout = Layout(_skeleton(found, measurement, y, x, half), _LARGE, _SMALL)
@@ -173,10 +188,7 @@ def _skeleton(cubes: Cubes, measurement: Measurement, y: Array, x: Array, half: 
             "member", [half] * len(cubes), {"long_name": "half of the cube's frames"}
         )
         coords["cube"] = xr.Variable("member", cubes.labels, {"long_name": "Doppler cube"})
-    for name in PLACE:
-        values = np.array([cube.place.get(name, np.nan) if cube else np.nan for cube in listed])
-        if not np.isnan(values).all():
-            coords[name] = xr.Variable("member", values, {"units": "degree"})
+    coords |= place_coordinates([cube.place if cube else {} for cube in listed])
     settings = {
         "filters": {name: vars(one) for name, one in measurement.filters.items()},
         "annuli": [f"{annulus.filter}@{annulus.name}" for annulus in measurement.annuli],
@@ -205,28 +217,34 @@ def _record_dtype(measurement: Measurement, layout: Layout) -> np.dtype[Any]:
         "counts": measurement.k.shape,
         "overlap": DISTANCES.shape,
         "drift": (),
+        "weak": (),
         "duty_cycle": (),
     }
     return np.dtype([(name, "f4", shape) for name, shape in shapes.items()])
 
 
 def _as_parts(measured: Measured) -> list[Part]:
-    return [Part(partial(_pieces, measured), vars(measured) | vars(measured.spectrum))]
+    weak = {"weak": np.mean(measured.wave_power < WEAK)}
+    return [Part(partial(_pieces, measured), vars(measured) | vars(measured.spectrum) | weak)]
 
 
 def _pieces(measured: Measured) -> list[Piece]:
     power = (measured.spectrum.binning() @ measured.spectrum.sums).T * MILLIHERTZ
-    return [("travel_time", (), measured.times), ("power", (), power.astype(np.float32))]
+    return [
+        ("travel_time", (), measured.times),
+        ("wave_power", (), measured.wave_power),
+        ("power", (), power.astype(np.float32)),
+    ]
 
 
 def _calibrate_and_seal(draft: Draft, cubes: Cubes, measurement: Measurement, notices: list[str]) -> None:
     """Fit the wave model to the cubes' mean spectrum, and write the variables that depend on it."""
     times, count = draft.layout.skeleton, len(draft.journal.entries)
     means: dict[str, Any] = dict.fromkeys(("sums", "counts", "overlap"), 0.0)
-    drifts = {}
+    drifts, weak = {}, {}
     for index, record in draft.records():
         means = {name: total + record[name].astype(float) / count for name, total in means.items()}
-        drifts[index] = float(record["drift"])
+        drifts[index], weak[index] = float(record["drift"]), float(record["weak"])
     spectrum = TileSpectrum(measurement.k, times["frequency"].values * MILLIHERTZ, **means)
     pixel = axes.spacing(times["y"].values), axes.spacing(times["x"].values)
     calibration = calibrated(measurement, spectrum, pixel)
@@ -235,7 +253,8 @@ def _calibrate_and_seal(draft: Draft, cubes: Cubes, measurement: Measurement, no
 
     good = {index: cube for index, cube in cubes.good.items() if index not in draft.members.faults}
     angles = {index: cube.place.get("angle_from_disc_centre", 0) for index, cube in good.items()}
-    _warn_of_largest(cubes, angles, FAR_FROM_CENTRE, _OFF_CENTRE)
+    _warn_of_largest(cubes, angles, _FAR_FROM_CENTRE, _OFF_CENTRE)
+    _warn_of_largest(cubes, weak, _MAGNETIC_SHARE, _MAGNETIC)
     _warn_of_largest(cubes, drifts, _UNTRACKED, _DRIFTING)
     draft.seal(
         notices,

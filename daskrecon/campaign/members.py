@@ -59,10 +59,10 @@ class FileMember:
         with self._opened() as raw:
             return self.layout.maps(raw, self.index).values
 
-    def read_mask(self) -> NDArray[Any] | None:
+    def read_carried(self, name: str) -> NDArray[Any] | None:
         with self._opened() as raw:
-            mask = self.layout.carried_mask(raw, self.index)
-            return None if mask is None else mask.values
+            found = self.layout.carried(raw, self.index).get(name)
+            return None if found is None else found.values
 
     def read_noise(self, header: xr.Dataset, box: Grid) -> FullNoise:
         with self._opened() as raw:
@@ -142,7 +142,7 @@ class Members:
     sources: list[Any]  # a FileMember, an array, or a Delayed array
     listed: list[Member]
     single: bool
-    mask: xr.Variable | None = None  # of a dataset; for files, an empty template
+    carried: dict[str, xr.Variable] = field(default_factory=dict)  # of a dataset; for files, empty templates
     paths: list[str] = field(default_factory=list)
     faults: dict[int, InputError] = field(default_factory=dict)
     set_aside: frozenset[int] = frozenset()
@@ -182,7 +182,9 @@ class Members:
             header=self.header.isel(member=places),
             sources=[self.sources[place] for place in places],
             listed=[replace(self.listed[place], index=index) for index, place in enumerate(places)],
-            mask=None if self.mask is None else self.mask.isel(member=places, missing_dims="ignore"),
+            carried={
+                name: one.isel(member=places, missing_dims="ignore") for name, one in self.carried.items()
+            },
             faults={},
             set_aside=frozenset(n for n, place in enumerate(places) if place in self.set_aside),
         )
@@ -213,22 +215,26 @@ class Members:
         """The maps of a member as a lazy array (target_depth, component, y, x), in m s-1."""
         return dask.delayed(read_member)(opaque(self.sources[index]), self.names[index])
 
-    def load_mask(self, index: int) -> Delayed:
-        """The maps' own `mask` for a member, lazily; zeros for a file that has none."""
-        assert self.mask is not None
-        mask = self.mask.isel(member=index, missing_dims="ignore")
+    def load_carried(self, index: int, name: str) -> Delayed:
+        """A member's own `mask` or `wave_power`, lazily."""
+        own = self.carried[name].isel(member=index, missing_dims="ignore")
         if self.paths:
-            return dask.delayed(_read_mask)(opaque(self.sources[index]), mask.shape)
-        return dask.delayed(np.asarray)(mask.data)
+            return dask.delayed(_read_carried)(opaque(self.sources[index]), name, own.shape)
+        return dask.delayed(np.asarray)(own.data)
 
 
 def read_member(source: FileMember | NDArray[Any], name: str) -> NDArray[np.floating]:
     return check_pixels(source.read() if isinstance(source, FileMember) else source, name)
 
 
-def _read_mask(source: FileMember, shape: tuple[int, ...]) -> NDArray[Any]:
-    mask = source.read_mask()
-    return np.zeros(shape, bool) if mask is None else np.broadcast_to(mask, shape)
+def _read_carried(source: FileMember, name: str, shape: tuple[int, ...]) -> NDArray[Any]:
+    """A file that lacks it has nothing masked, and an unknown power."""
+    values = source.read_carried(name)
+    return (
+        np.full(shape, False if name == "mask" else np.nan)
+        if values is None
+        else np.broadcast_to(values, shape)
+    )
 
 
 def find_members(
@@ -330,11 +336,11 @@ def _from_dataset(raw: xr.Dataset, need_sigma: bool) -> Members:
     readers = [(noisy and (standard_noise, one), scattered and (standard_scatter, one)) for one in own]
     shared = noisy and (len(names) == 1 or not _varies(raw[axes.find(raw, "noise_covariance")]))
     listed = _listed(header, names, [(noise or None, scatter or None) for noise, scatter in readers])
-    return Members(header, sources, listed, single, layout.carried_mask(raw), one_covariance=shared)
+    return Members(header, sources, listed, single, layout.carried(raw), one_covariance=shared)
 
 
 def _inspect_files(paths: list[tuple[str, str]], need_sigma: bool) -> list[Any]:
-    """For each file a `FileMember`, its header, mask template and warnings; or what is wrong with it."""
+    """For each file a `FileMember`, its header, blank carried maps and warnings; or what is wrong."""
     found: list[Any] = []
     for name, path in paths:
         try:
@@ -342,8 +348,8 @@ def _inspect_files(paths: list[tuple[str, str]], need_sigma: bool) -> list[Any]:
                 raw.encoding["source"], version = name, version_of(path)
                 layout, header = inspect_maps(raw, need_sigma=need_sigma and not has_covariance(raw))
                 noisy = has_covariance(raw)
-                mask, file = (
-                    layout.carried_mask(raw, 0),
+                carried, file = (
+                    layout.carried(raw, 0),
                     FileMember(
                         path,
                         layout,
@@ -354,7 +360,7 @@ def _inspect_files(paths: list[tuple[str, str]], need_sigma: bool) -> list[Any]:
                         noisy and _varies(raw[axes.find(raw, "noise_covariance")]),
                     ),
                 )
-            blank = None if mask is None else mask.copy(data=np.broadcast_to(mask.dtype.type(0), mask.shape))
+            blank = {n: v.copy(data=np.broadcast_to(v.dtype.type(0), v.shape)) for n, v in carried.items()}
             found.append((file, header, blank, notices))
         except InputError as error:
             found.append(InputError(name, *error.args[1:]))
@@ -391,7 +397,7 @@ def _from_files(paths: list[str], need_sigma: bool, keep_going: bool, progress: 
         names += _names(header, name)
         headers.append(_with_member_axis(header, stem))
     header = headers[0] if len(headers) == 1 else joined_header(headers, first, file_labels(paths))
-    mask = next((mask for _, _, mask, _ in good if mask is not None), None)
+    carried = {name: blank for _, _, blanks, _ in good[::-1] for name, blank in blanks.items()}
     readers = [
         (
             (FileMember.read_noise, file) if file and file.has_noise else None,
@@ -402,7 +408,14 @@ def _from_files(paths: list[str], need_sigma: bool, keep_going: bool, progress: 
     shared = len(paths) == 1 and sources[0].has_noise and (len(sources) == 1 or not sources[0].noise_varies)
     single = len(paths) == 1 and "member" not in first.dims
     return Members(
-        header, sources, _listed(header, names, readers), single, mask, paths, faults, one_covariance=shared
+        header,
+        sources,
+        _listed(header, names, readers),
+        single,
+        carried,
+        paths,
+        faults,
+        one_covariance=shared,
     )
 
 

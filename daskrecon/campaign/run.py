@@ -211,20 +211,22 @@ def _jobs(inputs: Inputs, members: Members, draft: Draft) -> Iterator[Job]:
     shapes = {name: draft.layout.shape(name) for name in draft.layout.large}
     pieces = partial(_pieces, shapes, SLAB_BYTES if is_zarr(draft.store.path) else _CACHED_SLAB_BYTES)
     for keys, graph in graphs(inputs, members, draft.todo, hold=keep):
-        masked = members.mask is not None
-        masks = [members.load_mask(index) if masked and extra is None else None for index, extra in keys]
-        yield [index for index, _ in keys], delayed(partial(_as_parts, pieces, keys))(graph, masks)
+        carried = [
+            {name: members.load_carried(index, name) for name in members.carried if extra is None}
+            for index, extra in keys
+        ]
+        yield [index for index, _ in keys], delayed(partial(_as_parts, pieces, keys))(graph, carried)
 
 
 def _as_parts(
-    pieces: Callable[..., Iterator[Piece]], keys: list[Key], results: list[Solved | Cube], masks: list[Any]
+    pieces: Callable[..., Iterator[Piece]], keys: list[Key], results: list[Solved | Cube], carried: list[Any]
 ) -> list[Part]:
     parts = []
-    for (_, extra), result, mask in zip(keys, results, masks, strict=True):
+    for (_, extra), result, maps in zip(keys, results, carried, strict=True):
         part = Part(partial(pieces, extra, result))
         if isinstance(result, Solved):
             doubts = {int(flag): text for flag, text in result.doubts.items()}
-            part = replace(part, record=result.record | {"mask": mask}, doubts=doubts)
+            part = replace(part, record=result.record | maps, doubts=doubts)
         parts.append(part)
     return parts
 

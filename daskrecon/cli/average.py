@@ -17,6 +17,7 @@ _PASSED_ON = (
     "frame",
     "covariance",
     "allow_bias",
+    "least_wave_power",
 )
 
 
@@ -69,6 +70,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="keep the measured times that share the noise of the searched one",
     )
+    cells.add_argument(
+        "--least-wave-power",
+        type=float,
+        metavar="SHARE",
+        help="leave out magnetic regions, where wave_power is under this share, such as 0.6",
+    )
     cells.add_argument("--inflows", action="store_true", help="seek convergence, not divergence")
     cells.add_argument(
         "--band", type=_band, metavar="LOW:HIGH", help="band-pass in angular degree (default: 50:200)"
@@ -93,7 +100,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     members.add_argument(
         "--frame",
-        metavar="carrington|snodgrass|M/S",
+        metavar="carrington|snodgrass|tracked|M/S",
         help="how their place moves between tiles (default: carrington)",
     )
     options.add_cluster(parser)

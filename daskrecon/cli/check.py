@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from daskrecon.errors import NOTE
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    output = "OUT.html gets plots of the inputs; the name of a result is checked, and not written"
+    output = "OUT.html gets plots of the inputs or of tracked cubes; a result's name is only checked"
     reconstruct.add_arguments(parser, output, output_required=False)
 
 
@@ -38,6 +39,8 @@ def run(args: argparse.Namespace, console: Console) -> None:
     output = None if page or args.output is None else Path(args.output)
     if page:
         check_output(page, overwrite=args.overwrite, inputs=[*paths, *given.by_role.values()])
+    if _check_cubes(paths, page, args, console):
+        return
     if args.cluster:  # A check should neither wait in a queue nor spend an allocation.
         read_cluster_file(args.cluster)
         console.say(f"{args.cluster} is in order. No job is submitted, and the check runs on this machine.")
@@ -67,3 +70,27 @@ def run(args: argparse.Namespace, console: Console) -> None:
             warnings = [console.in_flags(notice) for notice in notices if not notice.startswith(NOTE)]
             write_inputs_page(inputs, members, found, warnings, page, overwrite=args.overwrite)
     console.say("The run can start." + f" Wrote {page}" * bool(page))
+
+
+def _check_cubes(paths: list[str], page: str | None, args: argparse.Namespace, console: Console) -> bool:
+    """Describe the cubes of 'track', if that is what `paths` holds."""
+    from daskrecon.errors import InputError
+    from daskrecon.io.datasets import engine_for, opened
+    from daskrecon.report import cubes
+    from daskrecon.report.inputs_page import write_cubes_page
+
+    with ExitStack() as stack:
+        try:
+            data = stack.enter_context(opened(paths[0])) if engine_for(paths[0]) else None
+        except InputError:  # It is listed among the bad members.
+            return False
+        if data is None or not cubes.is_tracked(data):
+            return False
+        if len(paths) > 1:
+            raise InputError(paths[0], "it holds Doppler cubes", "Check such files one at a time.")
+        lines = list(cubes.summary(data))
+        if page:
+            write_cubes_page(data, lines, page, overwrite=args.overwrite)
+    console.say("\n  ".join(["Doppler cubes", *lines]))
+    console.say("`daskrecon.measure` turns them into travel times." + f" Wrote {page}" * bool(page))
+    return True

@@ -19,6 +19,7 @@ from daskrecon.errors import ClusterError, InputError
 # Each names a module here with a one-line docstring, `add_arguments(parser)` and `run(args, console)`.
 COMMANDS = (
     "demo",
+    "track",
     "measure",
     "check",
     "reconstruct",

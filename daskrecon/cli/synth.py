@@ -1,4 +1,4 @@
-"""Write a Doppler cube of a known flow, or kernels and noisy maps or travel times."""
+"""Write Dopplergrams or a Doppler cube of a known flow, or kernels and noisy maps or travel times."""
 
 import argparse
 from pathlib import Path
@@ -13,17 +13,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "folder",
         type=Path,
         metavar="DIR",
-        help="gets truth.nc, and doppler.nc or else kernels.nc with maps.nc or times.nc",
+        help="gets truth.nc, and frames/ or doppler.nc, or else kernels.nc with maps.nc or times.nc",
     )
     flow = parser.add_mutually_exclusive_group()
     flow.add_argument("--flow", metavar="CUBE", help="your periodic simulation (default: a built-in flow)")
     flow.add_argument(
-        "--size", type=int, metavar="N", help="pixels of the built-in flow (default: 64, or 112 for doppler)"
+        "--size", type=int, metavar="N", help="pixels of the built-in flow (default: 64, or 112 for waves)"
     )
     add(
         "--instrument",
-        choices=("doppler", "maps", "times"),
-        help="doppler: waves that passed through the flow; maps, times: a made-up instrument with realistic "
+        choices=("frames", "doppler", "maps", "times"),
+        help="doppler: a cube of waves that passed through the flow; frames: those waves as Dopplergrams of "
+        "the rotating Sun, about latitude 15 and longitude 140; "
+        "maps, times: a made-up instrument with realistic "
         "kernels and noise, which also writes noise.nc (default: the paper's Gaussian kernels and "
         "white noise)",
     )
@@ -31,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--days",
         type=float,
         metavar="N",
-        help="observed with the instrument (default: 1, or 1/3 for doppler)",
+        help="observed with the instrument (default: 1, or 1/3 for waves)",
     )
     add(
         "--snr",
@@ -67,14 +69,18 @@ def run(args: argparse.Namespace, console: Console) -> None:
     from daskrecon.io.datasets import opened
     from daskrecon.io.save import save_together
     from daskrecon.schema.maps import standard_flow
+    from daskrecon.synthetic.dopplergrams import FRAME_NAME, write_dopplergrams
 
-    doppler = args.instrument == "doppler"
+    frames = args.instrument == "frames"
+    doppler = frames or args.instrument == "doppler"
     if args.instrument and (args.spectra or args.cross_talk != "none" or (doppler and args.snr is not None)):
         dropped = "--snr, " * doppler + "--spectra and --cross-talk"
         raise InputError("--instrument", "it has its own noise and cross-talk", f"Drop {dropped}.")
     seen = ["kernels.nc", f"{args.instrument or 'maps'}.nc", *["noise.nc"] * bool(args.instrument)]
-    names = ["truth.nc", *(["doppler.nc"] if doppler else seen)]
-    check_folder(args.folder, names, args.overwrite, [args.flow, args.spectra])
+    names = ["truth.nc", *([] if frames else ["doppler.nc"] if doppler else seen)]
+    old = sorted((args.folder / "frames").glob(FRAME_NAME.format("*"))) if frames else []
+    taken = names + [f"frames/{path.name}" for path in old[:1]]
+    check_folder(args.folder, taken, args.overwrite, [args.flow, args.spectra])
     if args.flow:
         with opened(args.flow) as raw:
             flow = standard_flow(raw)
@@ -91,6 +97,11 @@ def run(args: argparse.Namespace, console: Console) -> None:
     else:
         made = _kernels_data_and_noise(args, flow)
     save_together(args.folder, dict(zip(names, (flow, *made), strict=False)), overwrite=args.overwrite)
+    if frames:
+        written = write_dopplergrams(made[0], args.folder / "frames", console.progress)
+        for path in set(old) - set(written):
+            path.unlink()
+        names.append(f"{len(written)} frames")
     console.say(f"Wrote {', '.join(names)} in {args.folder}")
 
 

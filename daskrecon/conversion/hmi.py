@@ -7,7 +7,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,26 +15,25 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.errors import InputError, collect_notices, note, notify
-from daskrecon.io.doppler_cubes import (
-    FAR_FROM_CENTRE,
-    FORESHORTENED,
-    LEAST_COVERAGE,
-    place_in_header,
-    tile_axis,
-)
+from daskrecon.io.doppler_cubes import LEAST_COVERAGE
+from daskrecon.io.ephemeris import Header
 from daskrecon.io.files import PathLike, first_bytes, reading
 from daskrecon.io.fits import read_fits
 from daskrecon.io.solar_model import observed_waves, read_solar_model
 from daskrecon.io.stored_arrays import Stored
+from daskrecon.io.tile_headers import place_of, tile_axes_of
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.waves.measurement import Annulus, Filter, HmiFilter, Measurement, circle_radii
 from daskrecon.numerics.waves.noise import fine_power, model_variances, noise_rms
+from daskrecon.numerics.waves.ridge_fit import BACKGROUND_KNOWN
 from daskrecon.numerics.waves.times import resampled
 from daskrecon.schema import axes
 from daskrecon.schema import measurement as described
 from daskrecon.schema.joining import file_labels
+from daskrecon.schema.place import Place, place_coordinates
 from daskrecon.schema.stamp import stamp, writable
-from daskrecon.schema.units import DEGREE, SOLAR_RADIUS, parse_date, unit_factor
+from daskrecon.schema.units import DEGREE, SOLAR_RADIUS, unit_factor
+from daskrecon.waves.sensitivity import response_of
 
 _PLANES = ("mean", "outgoingingoing", "westeast", "northsouth")
 _ANNULUS_KEYS = ("ANNMIN", "ANNMAX", "PHSVEL", "FLTWID")
@@ -42,6 +41,11 @@ _ANNULUS_KEYS = ("ANNMIN", "ANNMAX", "PHSVEL", "FLTWID")
 _WINDOWS, _HALF_WINDOW = (810, 1130, 1480, 1750, 1900, 2050, 2300, 2520, 2740, 2990, 3200), 700
 _DURATION, _K_LIMIT, _SPACING = 28800.0, 2.0, 3.0  # s, rad Mm⁻¹ and Mm
 _KERNEL_ERROR = 0.1  # The ridges are not the tile's own, and no flow can be planted to test them.
+_BACKGROUND_DOUBT = 4.0  # the factor by which the background may be stronger where it was not observed
+# The pipeline tapers the outer 20 pixels of its cube, which it bins 2 by 2 from the fourth annulus on.
+_UNTAPERED = DEGREE * (256 * 0.06 - 20 * np.where(np.arange(len(_WINDOWS)) < 3, 0.06, 0.12))  # Mm
+_NONLINEAR_GABOR = 2  # annuli, in which a fitted wavelet's times are far from the linear ones
+_FAR_FROM_CENTRE = 45.0  # degrees
 _LEAST_PIXELS = 0.5
 _SMALLEST_MAP = 40.0  # Mm that an annulus must leave of the tile
 
@@ -53,6 +57,13 @@ class _Tile:
     annuli: tuple[tuple[float, ...], ...]  # the values of _ANNULUS_KEYS for each
     y: Array  # Mm from the reference pixel
     x: Array
+    middle: np.datetime64 | None
+    place: Place
+
+    @property
+    def gabor(self) -> bool:
+        names = (self.array.keywords.get(key, "") for key in ("DRMS_ID", "SEGMENT", "EXTNAME"))
+        return "gabor" in " ".join([Path(self.source).name, *map(str, names)]).lower()
 
     @property
     def recipe(self) -> tuple[Any, ...]:
@@ -104,15 +115,22 @@ def travel_times(paths: list[str], units: str | None, keep_going: bool) -> xr.Da
         raise InputError(odd.source, unlike, "Tiles in one file must be measured alike: convert these apart.")
 
     measurement = _measurement(first)
-    y, x = (_places(along, min(max(a.radii) for a in measurement.annuli)) for along in (first.y, first.x))
+    untapered, inset = _UNTAPERED[: len(measurement.annuli)], min(max(a.radii) for a in measurement.annuli)
+    y, x = (_places(np.clip(along, -untapered[0], untapered[0]), inset) for along in (first.y, first.x))
     variances = model_variances(measurement, (_SPACING, _SPACING))
     times = np.full((len(paths), len(measurement.labels), y.size, x.size), np.nan, np.float32)
     sigma = np.full(times.shape[:2], np.nan)
     for index, tile in tiles.items():
         try:
             values = resampled(
-                measurement, _values(tile, units)[: len(measurement.annuli)], (tile.y, tile.x), (y, x)
+                measurement,
+                _values(tile, units)[: len(measurement.annuli)],
+                (tile.y, tile.x),
+                (y, x),
+                untapered,
             )
+            if tile.gabor:
+                values = _without_first_annuli(values, tile.source)
         except InputError as fault:
             reject(index, fault)
             continue
@@ -128,13 +146,23 @@ def travel_times(paths: list[str], units: str | None, keep_going: bool) -> xr.Da
     if keep_going and len(paths) > 1:
         data["failure"] = ("member", [writable(str(faults.get(index, ""))) for index in range(len(paths))])
     _remark(data, paths, faults, np.sqrt(variances[0]))
+    if gabor := [tile.source for tile in tiles.values() if tile.gabor]:
+        notify(
+            f"{gabor[0]}{f' and {len(gabor) - 1} more' * (len(gabor) > 1)}: "
+            "the kernels and the noise are those of the segment GB. "
+            "Gabor times fit them less well, and those of the first two annuli are left out."
+        )
+    if all(tile.gabor for tile in tiles.values()):
+        data = data.isel(channel=slice(3 * _NONLINEAR_GABOR, None))
     return (data.isel(member=0).drop_vars("member") if len(paths) == 1 else data).assign_attrs(
         stamp("maps"),
         title="Travel times of the HMI time-distance pipeline",
         source="hmi.tdVtimes_synopHC, by courtesy of NASA/SDO and the HMI science team",
         periodic=0,
         sources=json.dumps([f"{len(paths) - len(faults)} of HMI's tiles, such as {writable(first.source)}"]),
-        measurement=described.to_text(described.Description(measurement, _KERNEL_ERROR)),
+        measurement=described.to_text(
+            described.Description(measurement, _kernel_error(measurement, variances[0]))
+        ),
     )
 
 
@@ -169,10 +197,20 @@ def _inspect(path: str) -> _Tile:
             raise InputError(
                 path, fault, "They must be radii in degrees, and a phase speed and a width in µHz."
             )
-    y, x = (tile_axis(array, dim, path) for dim in "yx")
+    # Until March 2013, the times had the CDELT and the CRPIX of the cube that they were measured in.
+    found, header = tile_axes_of(array, path, (2, 3), trust_map_scale=True), Header(path, keys)
+    y, x, middle = found.y, found.x, header.date("MIDTIME", "T_REC")
     if not (y.attrs and x.attrs) or min(np.diff(y.values)[0], np.diff(x.values)[0]) <= 0:
         raise InputError(path, "its pixel is unknown or negative: see CDELT1, CDELT2 and MapScale", export)
-    return _Tile(path, array, annuli, y.values, x.values)
+    return _Tile(
+        path,
+        array,
+        annuli,
+        y.values,
+        x.values,
+        middle.value if middle else None,
+        place_of(header, found.origin, middle),
+    )
 
 
 def _measurement(tile: _Tile) -> Measurement:
@@ -210,6 +248,30 @@ def _measurement(tile: _Tile) -> Measurement:
     )
 
 
+def _kernel_error(measurement: Measurement, variances: Array) -> float:
+    """Add how much the kernels' integrals depend on the background at wavenumbers where it is not known.
+
+    Each channel counts by its signal over its noise.
+    """
+    waves = measurement.waves
+    stronger = waves.log_background + np.log(_BACKGROUND_DOUBT) * (waves.k > BACKGROUND_KNOWN)[:, None]
+    usual, other = (
+        response_of(replace(measurement, waves=replace(waves, log_background=level)))
+        for level in (waves.log_background, stronger)
+    )
+    change = np.sqrt(((other - usual) ** 2 / variances).sum() / (usual**2 / variances).sum())
+    return round(float(np.hypot(_KERNEL_ERROR, change)), 3)
+
+
+def _without_first_annuli(values: Array, source: str) -> Array:
+    if len(values) <= _NONLINEAR_GABOR:
+        raise InputError(
+            source, "the Gabor times of its annuli are too far from linear", "Export the segment GB."
+        )
+    values[:_NONLINEAR_GABOR] = np.nan
+    return values
+
+
 def _places(along: Array, inset: float) -> Array:
     return _SPACING * np.arange(np.ceil((along[0] + inset) / _SPACING), (along[-1] - inset) // _SPACING + 1)
 
@@ -233,13 +295,8 @@ def _values(tile: _Tile, units: str | None) -> Array:
 
 
 def _when_and_where(tiles: list[_Tile | None]) -> dict[str, xr.Variable]:
-    headers = [tile.array.keywords if tile else {} for tile in tiles]
-    places = [place_in_header(keys) for keys in headers]
-    coords = {
-        name: xr.Variable("member", [place.get(name, np.nan) for place in places], {"units": "degree"})
-        for name in dict.fromkeys(name for place in places for name in place)
-    }
-    times = np.array([parse_date(keys.get("MIDTIME", keys.get("T_REC"))) for keys in headers], "M8[ns]")
+    coords = place_coordinates([tile.place if tile else {} for tile in tiles])
+    times = np.array([tile and tile.middle for tile in tiles], "M8[ns]")
     if not np.isnat(times).all():
         coords["time"] = xr.Variable("member", times, {"long_name": "middle of the observation"})
     return coords
@@ -254,14 +311,11 @@ def _remark(data: xr.Dataset, paths: list[str], faults: dict[int, InputError], e
             "The times may have been read wrongly: check their unit, which is taken as minutes by default."
         )
     angles = data.coords.get("angle_from_disc_centre", xr.DataArray(np.zeros(len(paths)))).values
-    for index in np.flatnonzero(angles > FAR_FROM_CENTRE):
+    for index in np.flatnonzero(angles > _FAR_FROM_CENTRE):
         notify(
-            f"{paths[index]}: the tile is over {FAR_FROM_CENTRE:g} degrees from the disc's centre. "
-            f"{FORESHORTENED}"
-        )
-    for path in (path for path in paths if "gabor" in Path(path).name.lower()):
-        notify(
-            f"{path}: the kernels and the noise are those of the segment GB, and fit Gabor times less well."
+            f"{paths[index]}: the tile is over {_FAR_FROM_CENTRE:g} degrees from the disc's centre. "
+            "The kernels of these times leave out foreshortening and centre-to-limb effects, "
+            "so expect a false flow along the line to the centre."
         )
     if faults:
         notify(f"{len(faults)} of {len(paths)} tiles failed (see failure), first {faults[min(faults)]}")

@@ -39,7 +39,7 @@ _AXIS_TYPES = {
     "member": r"member|time|utc|tai",
 }
 _CUT_SHORT = r"(?is).*(validating header|END card)"
-_WARNINGS = RLock()  # Their filters belong to the whole process.
+WARNINGS_LOCK = RLock()  # Their filters belong to the whole process.
 
 
 def _turn(degrees: float, size: int) -> NDArray[np.float64]:
@@ -61,7 +61,8 @@ class World:
         return str(self.keys.get(f"CTYPE{n}", "")).strip()
 
     def number(self, key: str, default: float = 0.0) -> float:
-        return float(self.keys.get(key, default))
+        value = self.keys.get(key, default)
+        return default if parse_date(value) else float(value)  # JSOC gives a time axis a date as its CRVAL.
 
     def _elements(self, name: str) -> dict[tuple[int, int], float]:
         """Those of PC or CD, also in the spellings of the drafts: PC001002 and PC01_02."""
@@ -188,7 +189,7 @@ class World:
 def _quietly() -> Iterator[Any]:
     from astropy.io import fits  # Slow to load.
 
-    with _WARNINGS, warnings.catch_warnings():
+    with WARNINGS_LOCK, warnings.catch_warnings():
         # Real headers break many small rules. But astropy also only warns as it drops a damaged extension.
         warnings.filterwarnings("ignore", module="astropy")
         warnings.filterwarnings("ignore", category=fits.verify.VerifyWarning)
@@ -197,7 +198,7 @@ def _quietly() -> Iterator[Any]:
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[Any]:
+def opened_fits(path: str) -> Iterator[Any]:
     # Given a name, astropy would fetch one that looks like a URL.
     with _quietly() as open_fits, unpacked(path) as file, open_fits(file) as units:
         # Some programs leave out the zeros that fill the last block, and no value is lost by that.
@@ -209,22 +210,22 @@ def _opened(path: str) -> Iterator[Any]:
 
 def read_fits(path: str) -> Contents:
     arrays: list[Stored] = []
-    with _opened(path) as units:
-        primary = _keywords(units[0].header)
+    with opened_fits(path) as units:
+        primary = keywords_of(units[0].header)
         for index, unit in enumerate(units):
             if not unit.is_image or not unit.shape:
                 continue
-            keys = _with_inherited(_keywords(unit.header), primary, unit.shape == units[0].shape)
+            keys = _with_inherited(keywords_of(unit.header), primary, unit.shape == units[0].shape)
             comments = {card.keyword: card.comment for card in (*units[0].header.cards, *unit.header.cards)}
             taken = any(array.name == unit.name for array in arrays)
             name = unit.name if unit.name and not taken else f"{unit.name or 'HDU'}{index}"
             dtype = np.dtype("f4" if keys["BITPIX"] in (8, 16, -32) else "f8")
-            load = partial(_load, path, index, dtype, keys.get("BLANK"))
+            load = partial(_load, path, index, dtype, _scaling(keys))
             array = Stored(path, name, tuple(unit.shape), dtype, load)
             array.attrs = {"units": _units(keys, comments), "telescope": str(keys.get("TELESCOP", ""))}
             _describe_axes(array, World(path, keys, comments, array.shape[::-1]), units)
             _describe_observation(array, keys, comments)
-            array.keywords, array.in_parts = keys, partial(_in_parts, path, index, dtype, keys.get("BLANK"))
+            array.keywords, array.in_parts = keys, partial(_in_parts, path, index, dtype, _scaling(keys))
             arrays.append(array)
     attrs = {
         ours: primary[key]
@@ -234,7 +235,21 @@ def read_fits(path: str) -> Contents:
     return Contents(path, "FITS", arrays, "as NumPy shows them, with NAXIS1 last", attrs)
 
 
-def _keywords(header: Any) -> dict[str, Any]:
+def first_image(path: str) -> tuple[dict[str, Any], tuple[int, ...], Callable[[], Any]] | None:
+    """The keywords, the shape and the reader in parts of a file's first image, without any world axes."""
+    with opened_fits(path) as units:
+        for index, unit in enumerate(units):
+            if unit.is_image and unit.shape:
+                keys = _with_inherited(keywords_of(unit.header), keywords_of(units[0].header), False)
+                return (
+                    keys,
+                    tuple(unit.shape),
+                    partial(_in_parts, path, index, np.dtype("f4"), _scaling(keys)),
+                )
+    return None
+
+
+def keywords_of(header: Any) -> dict[str, Any]:
     """The keywords that have a value. HMI writes an unquoted nan for those that have none."""
     keys = {}
     for card in header.cards:
@@ -251,9 +266,9 @@ def _with_inherited(own: dict[str, Any], primary: dict[str, Any], same_shape: bo
     From a primary image it takes them if it says INHERIT, and otherwise only the unit of its own kind.
     """
     if not primary.get("NAXIS"):
-        return primary | own
+        return {key: value for key, value in primary.items() if key not in ("BSCALE", "BZERO")} | own
     if own.get("INHERIT"):
-        return {key: value for key, value in primary.items() if key != "BLANK"} | own
+        return {key: value for key, value in primary.items() if key not in _scaling(primary)} | own
     return ({"BUNIT": primary["BUNIT"]} if same_shape and "BUNIT" in primary else {}) | own
 
 
@@ -263,28 +278,34 @@ def _units(keys: dict[str, Any], comments: dict[str, str]) -> str:
     return next(stated, "") or next(filter(None, remarks), "")
 
 
-def _load(path: str, index: int, dtype: np.dtype[Any], blank: Any) -> NDArray[Any]:
-    with _opened(path) as units:
-        return _scaled(units[index].data, _keywords(units[index].header), dtype, blank)
+def _scaling(keys: dict[str, Any]) -> dict[str, Any]:
+    return {key: keys[key] for key in ("BSCALE", "BZERO", "BLANK") if key in keys}
+
+
+def _load(path: str, index: int, dtype: np.dtype[Any], scaling: dict[str, Any]) -> NDArray[Any]:
+    with opened_fits(path) as units:
+        return _scaled(units[index].data, scaling, dtype)
 
 
 @contextmanager
-def _in_parts(path: str, index: int, dtype: np.dtype[Any], blank: Any) -> Iterator[Callable[[Any], Any]]:
+def _in_parts(
+    path: str, index: int, dtype: np.dtype[Any], scaling: dict[str, Any]
+) -> Iterator[Callable[[Any], Any]]:
     with unpacked(path) as file:
         with _quietly() as open_fits:
             units = open_fits(file)
-            keys = _keywords(units[index].header)
+            section = units[index].section
         with units:
-            yield lambda place: _scaled(units[index].section[place], keys, dtype, blank)
+            yield lambda place: _scaled(section[place], scaling, dtype)
 
 
-def _scaled(stored: NDArray[Any], keys: dict[str, Any], dtype: np.dtype[Any], blank: Any) -> NDArray[Any]:
+def _scaled(stored: NDArray[Any], keys: dict[str, Any], dtype: np.dtype[Any]) -> NDArray[Any]:
     """Scaled here, because astropy overlooks BLANK in unsigned and in floating-point images."""
     values = stored.astype(dtype)
     if keys.keys() & {"BSCALE", "BZERO"}:
         values *= float(keys.get("BSCALE", 1))
         values += float(keys.get("BZERO", 0))
-    if blank is not None:
+    if (blank := keys.get("BLANK")) is not None:
         # A mark that the stored type cannot hold, such as 65535, is that of the unsigned value.
         scaled = stored.dtype.kind in "iu" and float(blank) > np.iinfo(stored.dtype).max
         values[(values if scaled else stored) == float(blank)] = np.nan

@@ -44,6 +44,7 @@ TRAVEL_TIME = {"units": "s", "long_name": "travel time"}
 AVERAGING_KERNEL = {"units": KERNEL, "long_name": "averaging kernel"}
 SENSITIVITY_KERNEL = {"units": "s2 m-1 Mm-3", "long_name": "sensitivity kernel"}
 TIME_SIGMA = {"units": "s", "long_name": "RMS noise of the travel time"}
+WAVE_POWER = {"units": "1", "long_name": "local power of the waves, over that of the quiet Sun"}
 SIGMA = {"units": SPEED, "long_name": "RMS noise of the map"}
 DEPTH_BOUNDS = "depth_bounds"
 

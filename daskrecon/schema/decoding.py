@@ -179,8 +179,13 @@ def _as_times(variable: xr.Variable) -> xr.Variable:
     values, units = variable.values, variable.attrs.get("units", "")
     if values.dtype.kind == "O":
         return xr.Variable(variable.dims, values.astype(str), attrs)
+    plain = variable.to_base_variable().copy(deep=False)
+    if str(plain.attrs.get("calendar")).lower() in ("tai", "utc"):  # Dates keep their own time scale.
+        plain.attrs = plain.attrs | {"calendar": "standard"}
+    if plain.dtype.kind == "f":
+        plain = plain.astype(float)
     with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
-        dates = xr.coders.CFDatetimeCoder(use_cftime=False).decode(variable.to_base_variable()).values
+        dates = xr.coders.CFDatetimeCoder(use_cftime=False).decode(plain).values
         if dates.dtype.kind == "M":
             return xr.Variable(variable.dims, dates, attrs)
     texts = np.reshape([f"{value:.15g} {units}" for value in values.flat], values.shape)

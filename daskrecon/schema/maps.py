@@ -30,6 +30,8 @@ from daskrecon.schema.units import SPEED, unit_factor, unit_text
 _IS_CUBE = "daskrecon_cube"  # marks a flow that is read as maps are, and may have far more depths
 MAP_DIMS, TIME_DIMS = tuple(KINDS["maps"].axes), tuple(KINDS["times"].axes)
 _ALL_DIMS = ("member", "channel", *MAP_DIMS)
+# Maps that come with the data and are copied to a result, with their attributes there.
+CARRIED = {"mask": {"long_name": "the maps' own mask"}, "wave_power": axes.WAVE_POWER}
 _CARRIED_ATTRIBUTES = ("assumed_kernels", "measurement")
 
 
@@ -51,7 +53,7 @@ class MapsLayout:
     dims: dict[str, str]  # our name -> the file's
     order: dict[str, Any]  # our name -> the indexer that sorts that axis
     velocity: Field
-    mask: str | None
+    carried_names: dict[str, str]  # of the maps that are copied to a result: our name -> the file's
 
     def arrange(self, raw: xr.Dataset, field: Field, member: int | None = None) -> xr.Variable:
         """A quantity in our units, dimension names and order; lazy if `raw` is chunked."""
@@ -82,8 +84,11 @@ class MapsLayout:
             (*lead, *(TIME_DIMS if "channel" in self.dims else MAP_DIMS))
         )
 
-    def carried_mask(self, raw: xr.Dataset, member: int | None = None) -> xr.Variable | None:
-        return self.arrange(raw, Field((self.mask,), (1.0,), False), member) if self.mask else None
+    def carried(self, raw: xr.Dataset, member: int | None = None) -> dict[str, xr.Variable]:
+        return {
+            name: self.arrange(raw, Field((own,), (1.0,), False), member)
+            for name, own in self.carried_names.items()
+        }
 
 
 def _find_velocity(raw: xr.Dataset, source: str) -> tuple[Field, list[str]]:
@@ -191,7 +196,7 @@ def inspect_maps(raw: xr.Dataset, *, need_sigma: bool = True) -> tuple[MapsLayou
     dims, box = found.dims, raw.variables[velocity.names[0]] if periodic else None
     coordinates = found.coordinates | ({"component": split_labels} if velocity.split else {})
     standard = standardise(kind.axes, coordinates, source, periodic=box, dims=dims)
-    layout = MapsLayout(source, dims, standard.order, velocity, _find_mask(raw, dims, source))
+    layout = MapsLayout(source, dims, standard.order, velocity, _find_carried(raw, dims, source))
     attributes = {name: raw.attrs[name] for name in _CARRIED_ATTRIBUTES if name in raw.attrs}
     header = xr.Dataset(
         coords={
@@ -213,9 +218,7 @@ def standard_maps(data: xr.Dataset, *, need_sigma: bool = True) -> xr.Dataset:
     velocity = layout.maps(raw)
     name, attributes, _ = data_variable(header)
     maps = header.assign({name: (velocity.dims, velocity.data, attributes)})
-    if (mask := layout.carried_mask(raw)) is not None:
-        maps["mask"] = mask
-    return maps
+    return maps.assign(layout.carried(raw))
 
 
 def check_pixels(values: NDArray[Any], source: object) -> NDArray[np.floating]:
@@ -227,16 +230,21 @@ def check_pixels(values: NDArray[Any], source: object) -> NDArray[np.floating]:
     return values
 
 
-def _find_mask(raw: xr.Dataset, dims: dict[str, str], source: str) -> str | None:
-    name = axes.find(raw.variables, "mask")
-    if name is None:
-        return None
-    mask = raw.variables[name]
-    if mask.dtype.kind not in "biuf" or not {dims["y"], dims["x"]} <= set(mask.dims) <= set(dims.values()):
-        notify(f"{source}: {name} is not a map of numbers, and is left out.")
-        return None
-    notify(f"{source}: {name} is copied to the result and not applied; only NaN marks a gap.")
-    return name
+def _find_carried(raw: xr.Dataset, dims: dict[str, str], source: str) -> dict[str, str]:
+    found = {}
+    for ours in CARRIED:
+        if (name := axes.find(raw.variables, ours)) is None:
+            continue
+        variable = raw.variables[name]
+        if variable.dtype.kind not in "biuf" or not {dims["y"], dims["x"]} <= set(variable.dims) <= set(
+            dims.values()
+        ):
+            notify(f"{source}: {name} is not a map of numbers, and is left out.")
+            continue
+        if ours == "mask":
+            notify(f"{source}: {name} is copied to the result and not applied; only NaN marks a gap.")
+        found[ours] = name
+    return found
 
 
 def _member_coordinates(raw: xr.Dataset, dim: str | None, source: str) -> dict[str, xr.Variable]:

@@ -77,7 +77,8 @@ def chosen_measurement(
     needed = max(_SHORTEST, 2 * measurement.longest_lag)
     if cube.duration < needed:
         fault = f"it lasts {cube.duration / 3600:.2g} hours, and these annuli need {needed / 3600:.2g}"
-        raise InputError(cube.source, fault, "Give a longer cube or smaller `annuli`, or check `cadence`.")
+        remedy = f"Give a longer cube or smaller `annuli`, or check `cadence` and its axes: {cube.shape}."
+        raise InputError(cube.source, fault, remedy)
     return measurement
 
 

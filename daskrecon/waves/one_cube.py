@@ -1,7 +1,7 @@
 """The Dask graph that measures one cube: its spectrum, and then a task for each filter."""
 
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import dask
@@ -10,13 +10,17 @@ from dask.delayed import Delayed
 
 from daskrecon.errors import InputError
 from daskrecon.io.doppler_cubes import LEAST_COVERAGE, Cube
-from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.arrays import Array, ratio
+from daskrecon.numerics.waves.gaps import without_gaps
+from daskrecon.numerics.waves.isotropy import along_the_vertical, isotropic
+from daskrecon.numerics.waves.local_power import LocalPower, local_power
 from daskrecon.numerics.waves.measurement import Measurement
 from daskrecon.numerics.waves.noise import fine_power
 from daskrecon.numerics.waves.power_spectrum import (
     Movie,
     TileSpectrum,
     Waves,
+    band_cycles,
     overlap_of,
     padded_length,
     transformed,
@@ -25,7 +29,10 @@ from daskrecon.numerics.waves.ridge_fit import RidgeMatch, find_ridges
 from daskrecon.numerics.waves.times import covered, mean_differences, travel_times
 
 PLANTED = 100.0  # m s⁻¹ along x and along y: slow enough to be linear
+# Degrees from the disc's centre. Nearer to it, the fitted quadrupole holds the line of sight well enough.
+_OBLIQUE = 30.0
 _FEWEST_PIXELS = 0.5  # share
+_GAP_GAINS = (0.5, 2.0)  # Beyond these, an annulus hardly feels the planted flow.
 _LEAST_MATCH = 0.3  # Noise gives under 0.15, and the Sun's ridges over 0.6.
 _MOST_STRETCH = 0.07
 _RIDGE_SLOPE = 0.41  # of ln ω against ln k
@@ -36,6 +43,7 @@ class Measured:
     times: Array  # (channel, y, x)
     fine_power: Array  # (channel,)
     planted: Array  # (channel,): s for each m s⁻¹ of planted flow; NaN for out-in
+    wave_power: Array  # (y, x)
     spectrum: TileSpectrum
     duty_cycle: float
     drift: float  # m s⁻¹ along x, roughly
@@ -47,7 +55,9 @@ class _Spectrum:
     binned: TileSpectrum
     power: Array  # (k, ω): the variance at each frequency, for each d²k / (2π)²
     coverage: Array
+    local: LocalPower
     planted: Array
+    gap_gain: Array  # (annulus,): what makes up for the lost frames
     duty_cycle: float
     ridges: RidgeMatch
 
@@ -72,7 +82,16 @@ def _spectrum(cube: Cube, measurement: Measurement) -> _Spectrum:
     movie = transformed(cube.blocks, cube.tile, cube.cadence, measurement.k_limit)
     _check_filled(cube, movie)
     length = padded_length(measurement, cube.cadence)
-    waves, k, box = movie.waves(length), measurement.k, movie.modes.grid
+    waves, moved = movie.waves(length), movie.waves(length, (PLANTED, PLANTED))
+    sight, k, box = cube.line_of_sight, measurement.k, movie.modes.grid
+    sight = sight if sight is not None and sight[2] < np.cos(np.radians(_OBLIQUE)) else None
+
+    local = local_power(waves, movie.coverage, sight)
+    waves, moved = local.evened(waves), local.evened(moved)
+    if sight is not None:
+        waves, moved = _scaled(along_the_vertical(waves, sight), waves, moved)
+    waves, moved = _scaled(isotropic(waves, k), waves, moved)
+
     to_variance = box.area**2 / (cube.tile.pixel_area * (movie.coverage**2).sum())
     sums, counts = waves.bin_sums(k)
     step = 2 * np.pi / cube.duration * (movie.kept.size / length) ** 2  # The padding dilutes the power.
@@ -82,14 +101,31 @@ def _spectrum(cube: Cube, measurement: Measurement) -> _Spectrum:
     ridges = find_ridges(measurement.waves, waves, binned)
     _check_ridges(cube, ridges)
 
-    power, moved = binned.sharpened(sums * to_variance, box), movie.waves(length, (PLANTED, PLANTED))
-    planted, k_of = np.full((len(measurement.annuli), 3), np.nan), np.maximum(waves.modes.k, 1e-9)
-    for geometry, cosine in ((1, waves.modes.k_x / k_of), (2, waves.modes.k_y / k_of)):
-        change = (moved.bin_sums(k, cosine)[0] - waves.bin_sums(k, cosine)[0]) * to_variance / PLANTED
-        planted[:, geometry] = mean_differences(
-            measurement, waves.omega, power, binned.sharpened(change, box, 1)
+    power, k_of = binned.sharpened(sums * to_variance, box), np.maximum(waves.modes.k, 1e-9)
+    dipoles = [
+        binned.sharpened(
+            (moved.bin_sums(k, cosine)[0] - waves.bin_sums(k, cosine)[0]) * to_variance / PLANTED, box, 1
         )
-    return _Spectrum(waves, binned, power, movie.coverage, planted.ravel(), float(movie.kept.mean()), ridges)
+        for cosine in (waves.modes.k_x / k_of, waves.modes.k_y / k_of)
+    ]
+    planted = np.array([mean_differences(measurement, waves.omega, power, one) for one in dipoles])
+    gap_gain = np.ones(len(measurement.annuli))
+    if not movie.kept.all():
+        # The times and the spectrum become those of a cube without gaps, so that cubes can share kernels.
+        mended = without_gaps(movie.kept, length, band_cycles(length * cube.cadence))
+        whole = np.array(
+            [mean_differences(measurement, waves.omega, power @ mended, one @ mended) for one in dipoles]
+        )
+        gap_gain = np.clip(ratio(whole.sum(axis=0), planted.sum(axis=0), 1.0), *_GAP_GAINS)
+        planted, binned = planted * gap_gain, replace(binned, sums=binned.sums @ mended)
+    planted = np.column_stack([np.full(len(gap_gain), np.nan), *planted]).ravel()
+    return _Spectrum(
+        waves, binned, power, movie.coverage, local, planted, gap_gain, float(movie.kept.mean()), ridges
+    )
+
+
+def _scaled(factor: Array, *several: Waves) -> list[Waves]:
+    return [replace(waves, amplitudes=waves.amplitudes * factor) for waves in several]
 
 
 def _check_filled(cube: Cube, movie: Movie) -> None:
@@ -97,7 +133,7 @@ def _check_filled(cube: Cube, movie: Movie) -> None:
         raise InputError(
             cube.source,
             f"{(~movie.kept).sum()} of its {movie.kept.size} frames are lost: "
-            "blank, wild, repeated or mostly NaN",
+            "blank, wild, repeated, blended or mostly NaN",
             f"At most {1 - LEAST_COVERAGE:.0%} may be. Cut the cube to a better time, or leave it out.",
         )
     if movie.coverage.mean() < _FEWEST_PIXELS:
@@ -111,7 +147,7 @@ def _check_ridges(cube: Cube, ridges: RidgeMatch) -> None:
         raise InputError(
             cube.source,
             f"its power spectrum shows no ridges of solar waves, with {said}",
-            "Check that it holds Doppler velocities in the order of time, and check `pixel` and `cadence`.",
+            f"It must hold Doppler velocities. Check `pixel`, `cadence` and its axes: {cube.shape}.",
         )
     if abs(np.log(ridges.stretch)) > _MOST_STRETCH:
         raise InputError(
@@ -135,11 +171,13 @@ def _joined(
     *filters: Array,
 ) -> Measured:
     share = covered(measurement, spectrum.coverage, spectrum.waves.modes.grid, y, x)
+    share /= spectrum.gap_gain[:, None, None]
     times = (np.concatenate(filters) / share[:, None]).reshape(-1, y.size, x.size).astype(np.float32)
     return Measured(
         times,
         fine_power(times, pixel),
         spectrum.planted,
+        spectrum.local.at(y, x),
         spectrum.binned,
         spectrum.duty_cycle,
         spectrum.ridges.drift,

@@ -37,6 +37,11 @@ def kernel_tables(measurement: Measurement, k: Array) -> tuple[Array, Array]:
     return np.concatenate(as_tasks(calls, "kernels")), depth
 
 
+def response_of(measurement: Measurement) -> Array:
+    """(channel,): the integral of each kernel for the flow along its own direction, in s per m s⁻¹."""
+    return uniform_response(measurement, *kernel_tables(measurement, np.zeros(1))).sum(axis=1)
+
+
 def forward_of(description: Description) -> Forward:
     measurement = description.measurement
     forward = born_kernels.factored(measurement, *kernel_tables(measurement, measurement.flow_k))
@@ -86,5 +91,4 @@ class Calibration:
 def calibrated(measurement: Measurement, spectrum: TileSpectrum, pixel: tuple[float, float]) -> Calibration:
     """For maps of times on this `pixel` (dy, dx) in Mm."""
     measurement = replace(measurement, waves=fitted(measurement.waves, spectrum))
-    response = uniform_response(measurement, *kernel_tables(measurement, np.zeros(1))).sum(axis=1)
-    return Calibration(measurement, response, model_variances(measurement, pixel))
+    return Calibration(measurement, response_of(measurement), model_variances(measurement, pixel))

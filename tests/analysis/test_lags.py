@@ -55,6 +55,14 @@ def test_a_frame_moves_the_place(frame, speed):
     )
 
 
+@pytest.mark.parametrize(("frame", "drift"), [("carrington", -60.0), ("tracked", 0.0)])
+def test_tiles_without_a_longitude_move_at_their_tracking_velocity(frame, drift):
+    tiles = [tile(d, 70 + drift * 0.0864 * d, tracking_velocity=60.0) for d in (0, 1)]
+    np.testing.assert_allclose(
+        outflow(daskrecon.average(series(tiles), lags=[1], frame=frame, width=40)), 1, rtol=0.02
+    )
+
+
 @pytest.mark.parametrize(
     ("change", "options", "words"),
     [

@@ -40,7 +40,7 @@ def test_the_planes_the_unit_and_the_place_are_read(tmp_path):
     )
     assert (times.latitude, times.longitude, times.central_meridian_distance) == (24, 150, -12)
     assert times.time == np.datetime64("2021-05-01T12")
-    assert json.loads(times.measurement)["kernel_error"] == 0.1
+    assert 0.1 < json.loads(times.measurement)["kernel_error"] < 0.11
 
 
 def test_the_noise_level_is_the_tiles_own_and_rings_off_the_tile_are_gaps(tmp_path):
@@ -51,6 +51,31 @@ def test_the_noise_level_is_the_tiles_own_and_rings_off_the_tile_are_gaps(tmp_pa
     edge = times.travel_time.isel(member=0, x=0).sel(y=0)
     assert edge.notnull().values.tolist() == [True] * 3 + [False] * 9
     assert times.travel_time.sel(x=0, y=0).notnull().all()
+
+
+def test_the_tapered_edge_is_left_out_and_map_scale_overrules_a_stale_cdelt(tmp_path):
+    stale = {
+        f"{key}{n}": value
+        for n in "12"
+        for key, value in (("CDELT", 0.06), ("CUNIT", "deg"), ("CRPIX", 256.5))
+    }
+    with pytest.warns(DataWarning) as warned:
+        times = daskrecon.convert(
+            write_tile(tmp_path / "GB.fits", np.resize(noisy(), (4, 3, 256, 256)), **stale)
+        )
+    assert any("MapScale and CDELT1 contradict" in str(w.message) for w in warned)
+    row = times.travel_time.sel(y=0, channel=["a01_oi", "a04_oi"])
+    # The tile ends at 186.6 Mm. The tapers take 14.6 and 29.2, and the rings 8.7 and 20.
+    assert row.x.where(row.notnull()).max("x").values.tolist() == [162, 135]
+    assert times.x[0] == -162
+
+
+def test_the_first_two_annuli_of_gabor_times_are_left_out(tmp_path):
+    paths = [write_tile(tmp_path / f"{name}.fits", noisy(n, 3)) for n, name in enumerate(["GB", "gabor"])]
+    with pytest.warns(DataWarning, match="first two annuli are left out"):
+        both, alone = daskrecon.convert(paths), daskrecon.convert(paths[1])
+    assert both.sigma.isnull().sum("channel").values.tolist() == [0, 6]
+    assert alone.channel.values.tolist() == ["a03_oi", "a03_we", "a03_ns"]
 
 
 def test_the_filter_is_the_pipelines():

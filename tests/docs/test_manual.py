@@ -111,6 +111,7 @@ def test_the_readme_leads_to_a_report_in_each_of_three_ways(tmp_path, monkeypatc
     found, true = (
         xr.load_dataset(f"case/{name}.nc").velocity.sel(depth=1.0)[:2] for name in ("flow", "truth")
     )
+    true = true.assign_coords({d: true[d] - true[d].values[true.sizes[d] // 2] for d in "yx"})
     assert xr.corr(found, true.interp(x=found.x, y=found.y)) > 0.55
 
     assert all(

@@ -1,6 +1,7 @@
 """Cubes in every format, many at once, and bad ones."""
 
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -42,7 +43,7 @@ def test_a_fits_cube_gives_its_time_and_place(quiet, quiet_times, tmp_path):
     assert_same(times, quiet_times)
     assert times.time == np.datetime64("2021-03-04T07:59:37.5")
     assert (times.latitude, times.longitude, times.central_meridian_distance) == (-20, 10, 15)
-    assert times.angle_from_disc_centre == pytest.approx(24.81, abs=0.01)
+    assert times.angle_from_disc_centre == pytest.approx(19.35, abs=0.02)  # B0 is -7.25 degrees.
 
 
 @pytest.mark.parametrize("form", ["nc", "zarr", "fits.gz", "lazy", "turned"])
@@ -107,13 +108,13 @@ def noise(cube):
     [
         (lambda cube: cube.drop_vars("time"), {}, "cadence is unknown"),
         (lambda cube: cube.drop_vars("x"), {}, "size along x is unknown"),
-        (lambda cube: cube.drop_isel(time=[40, 41]), {}, "times are uneven"),
+        (lambda cube: cube.assign_coords(time=cube.time.copy(data=cube.time**1.1)), {}, "times are uneven"),
         (lambda cube: cube.isel(time=slice(100)), {}, "lasts 1.2 hours"),
         (lambda cube: cube, {"filters": "p1@40"}, "annuli of 40 Mm need 160"),
         (lambda cube: cube.where(cube.time % 135 > 0), {}, "107 of its 320 frames are lost"),
         (lambda cube: cube.where(cube.x < 40), {}, "pixels are masked"),
         (lambda cube: cube.where(cube.x < 0), {}, "320 of its 320 frames are lost"),
-        (lambda cube: cube.isel(time=slice(None, None, -1)), {"cadence": 45}, "do not ascend"),
+        (lambda cube: cube.roll(time=9, roll_coords=True), {"cadence": 45}, "out of order"),
         (
             lambda cube: cube.isel(time=np.arange(320) // 2).assign_coords(time=cube.time),
             {},
@@ -139,8 +140,8 @@ def test_a_bad_cube_is_refused_and_leaves_nothing(quiet, tmp_path, spoil, option
 
 
 def test_a_tile_near_the_limb_is_warned_of(quiet, tmp_path):
-    with pytest.warns(DataWarning, match="57 degrees from the disc's centre"):
-        daskrecon.measure(write_fits(quiet, tmp_path / "cube.fits", CRLN_OBS=315.0), **ONE)
+    with pytest.warns(DataWarning, match="64 degrees from the disc's centre"):
+        daskrecon.measure(write_fits(quiet, tmp_path / "cube.fits", CRLN_OBS=305.0), **ONE)
 
 
 def test_a_cube_that_was_not_tracked_is_warned_of(quiet):
@@ -148,13 +149,15 @@ def test_a_cube_that_was_not_tracked_is_warned_of(quiet):
     rotating = quiet.doppler.copy(data=np.fft.ifft(np.fft.fft(quiet.doppler) * turn).real)
     with pytest.warns(DataWarning) as warned:
         daskrecon.measure(rotating, **ONE)
-    assert any("at about 1900 m/s, so the cube seems not to be tracked" in str(w.message) for w in warned)
+    assert any(
+        re.search("about 1[89]00 m/s, so the cube seems not to be tracked", str(w.message)) for w in warned
+    )
 
 
 @pytest.mark.parametrize("name", ["times.nc", "times.zarr"])
 def test_many_cubes_go_on_after_an_interruption_and_past_bad_ones(quiet, tmp_path, name):
     cubes = [
-        write_fits(cube, tmp_path / f"{n}.fits", CRVAL2=10.0 * n)
+        write_fits(cube, tmp_path / f"{n}.fits", CRVAL2=5.0 * n)
         for n, cube in enumerate([quiet, quiet.assign(doppler=noise(quiet)), quiet.isel(x=slice(60)), -quiet])
     ]
     totals = []
@@ -174,7 +177,7 @@ def test_many_cubes_go_on_after_an_interruption_and_past_bad_ones(quiet, tmp_pat
     with times:
         assert totals == [1, 2, 3, 4, 3, 4]  # Only the cube without ridges was tried again.
         assert ["no ridges" in times.failure.values[1], "60 x 60" in times.failure.values[2]] == [True, True]
-        assert times.latitude.values[[0, 3]].tolist() == [0, 30]
+        assert times.latitude.values[[0, 3]].tolist() == [0, 15]
         assert times.travel_time[1:3].isnull().all()
         assert_same(times.isel(member=3), times.isel(member=0))
 

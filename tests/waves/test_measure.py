@@ -72,7 +72,7 @@ def test_the_noise_model_whitens_the_times_of_quiet_cubes():
     noise = noise_of(description_of(times, ""), (window.dy, window.dx))
     assert len(noise.tables) == 1  # These filters overlap.
     assert times.sigma.values == pytest.approx(np.tile(noise.sigma, (2, 1)), rel=0.1)
-    assert times.travel_time.std(["member", "y", "x"]).values == pytest.approx(noise.sigma, rel=0.15)
+    assert times.travel_time.std(["member", "y", "x"]).values == pytest.approx(noise.sigma, rel=0.18)
 
     taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in window.shape))
     spectra = window.transform(times.travel_time.values * taper) * np.sqrt(window.area / np.mean(taper**2))

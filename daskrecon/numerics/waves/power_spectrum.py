@@ -21,6 +21,7 @@ Frames = Callable[[], Iterator[Array]]  # yields all frames, a few at a time, as
 
 _PADDING = 30.0  # Mm of zeros, so that filtering does not wrap round the tile
 _WILD = 4.0  # A frame with this many times the usual RMS is taken as lost.
+_BLENDED = 0.1  # of the usual second difference in time; rounding leaves a blend with a hundredth
 BIN = 0.02  # rad Mm⁻¹
 DISTANCES = np.arange(0, 400, 2.0)  # Mm, at which the overlap is held
 # The covariance is tapered from 0 at the first of these overlaps to 1 at the second.
@@ -97,8 +98,8 @@ class Waves:
 def transformed(frames: Frames, tile: Grid, cadence: float, k_limit: float) -> Movie:
     """The spatial transform of each frame, less the mean image and the frame's own mean.
 
-    Pixels that are NaN or constant are masked. Frames that are blank, outliers, repeated or mostly NaN
-    are lost.
+    Pixels that are NaN or constant are masked. Frames that are blank, outliers, repeated, blended or
+    mostly NaN are lost.
 
     Parameters
     ----------
@@ -139,8 +140,7 @@ def transformed(frames: Frames, tile: Grid, cadence: float, k_limit: float) -> M
 
     amplitudes, usable = np.concatenate(spectra), np.concatenate(kept)
     coverage = 1 - missing / max(usable.sum(), 1)
-    # Trackers repeat a frame over a gap.
-    usable[1:] &= (amplitudes[1:, :64] != amplitudes[:-1, :64]).any(axis=1)
+    usable &= ~_made_up(amplitudes[:, :: max(len(modes) // 256, 1)], usable)
     if usable.any():
         # A wild frame has spoilt the mean image, so judge the frames about a typical one.
         typical = np.median(
@@ -151,6 +151,15 @@ def transformed(frames: Frames, tile: Grid, cadence: float, k_limit: float) -> M
         amplitudes -= (usable / usable.sum()).astype("f4") @ amplitudes
     amplitudes[~usable] = 0
     return Movie(modes, amplitudes, cadence, usable, coverage)
+
+
+def _made_up(amplitudes: Array, usable: Array) -> Array:
+    """The frames with which a tracker has filled a gap: repeats of the last, or linear blends of two."""
+    found = np.append(False, (amplitudes[1:] == amplitudes[:-1]).all(axis=1))
+    bends = np.linalg.norm(np.diff(amplitudes, 2, axis=0), axis=1)
+    if (judged := usable[2:] & usable[1:-1] & usable[:-2]).any():
+        found[1:-1] |= judged & (bends < _BLENDED * np.quantile(bends[judged], 0.75))
+    return found
 
 
 def _varied(block: Array) -> Array:

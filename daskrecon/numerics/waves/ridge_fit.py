@@ -28,6 +28,9 @@ _OMEGA_KNOTS = MILLIHERTZ * np.arange(1.0, 6.6, 0.5)
 # The prior RMS of the second differences of the shift, the width, the power and the background.
 _BENDS = np.array([0.002, 0.1, 0.3, 0.3])
 _MISFIT = 0.15  # the relative error of the power in a bin, since real lines are not symmetric
+# The background at 3 mHz over the highest peak. It gives a pixel of 2.9 Mm the power that a week of one
+# such pixel of HMI has beside the lines, from 1.2 to 2 mHz. That shows k only up to BACKGROUND_KNOWN.
+_BACKGROUND, BACKGROUND_KNOWN = 5e-4, 1.1
 _STRETCHES = np.geomspace(1 / 3, 3, 111)
 _DRIFTS = np.arange(-3000, 3001, 100.0)  # m s⁻¹
 _SECTOR = np.radians(20)  # to either side of a direction
@@ -66,10 +69,10 @@ def _on_ridges(sun: SolarModel) -> Array:
     return _design(_NODES[:, None], eigenmodes(sun).omega(_NODES), np.arange(RIDGES))
 
 
-def from_observed(sun: SolarModel, observed: ObservedModes, background: float = 0.01) -> WaveModel:
+def from_observed(sun: SolarModel, observed: ObservedModes) -> WaveModel:
     """The wave model that fits the `observed` modes, by penalised least squares.
 
-    The `background` at 3 mHz is that share of the highest peak, and falls as ω⁻².
+    The background is the same at all k, and falls as ω⁻².
     """
     theory = eigenmodes(sun).omega(observed.k)[np.arange(observed.k.size), observed.ridge]
     design, tables = _design(observed.k, theory, observed.ridge), []
@@ -81,7 +84,7 @@ def from_observed(sun: SolarModel, observed: ObservedModes, background: float = 
         wanted = np.append((values[known] - mean) / (0.5 * bend), np.zeros(len(_roughness())))
         tables.append(mean + _on_ridges(sun) @ np.linalg.lstsq(rows, wanted, rcond=None)[0])
     shift, log_width, log_peak = tables
-    level = np.log(background * observed.peak.max() * (3 * MILLIHERTZ / _OMEGA_KNOTS) ** 2)
+    level = np.log(_BACKGROUND * observed.peak.max() * (3 * MILLIHERTZ / _OMEGA_KNOTS) ** 2)
     log_power = log_peak + log_width + np.log(np.pi / 2)
     return WaveModel(sun, _NODES, shift, log_width, log_power, _OMEGA_KNOTS, np.tile(level, (_NODES.size, 1)))
 

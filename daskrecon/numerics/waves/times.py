@@ -147,7 +147,11 @@ def mean_differences(measurement: Measurement, omega: Array, power: Array, dipol
 
 
 def resampled(
-    measurement: Measurement, times: Array, old: tuple[Array, Array], new: tuple[Array, Array]
+    measurement: Measurement,
+    times: Array,
+    old: tuple[Array, Array],
+    new: tuple[Array, Array],
+    untapered: Array,
 ) -> Array:
     """Travel times from another pipeline, smoothed as ours are and sampled at new points.
 
@@ -159,6 +163,8 @@ def resampled(
         (annulus, geometry, y, x); NaN is a gap.
     old, new
         The coordinates (y, x) in Mm. The old ones are even and ascending.
+    untapered
+        (annulus,): how far from x = y = 0, in Mm along each axis, the waves had their full amplitude.
     """
     k = [np.pi * np.arange(places.size) / (places.size * (places[1] - places[0])) for places in old]
     along_y, along_x = (
@@ -174,11 +180,16 @@ def resampled(
 
     known = np.isfinite(times)
     share = np.ones(()) if known.all() else smooth(known * 1.0)
-    whole = np.array([_on_tile(max(annulus.radii), old, new) for annulus in measurement.annuli])[:, None]
+    whole = np.array(
+        [
+            _on_tile(max(annulus.radii), [np.clip(along, -reach, reach) for along in old], new)
+            for annulus, reach in zip(measurement.annuli, untapered, strict=True)
+        ]
+    )[:, None]
     return np.where(whole & (share > 1 - _MOST_LOST), ratio(smooth(np.where(known, times, 0)), share), np.nan)
 
 
-def _on_tile(radius: float, tile: tuple[Array, Array], places: tuple[Array, Array]) -> Array:
+def _on_tile(radius: float, tile: list[Array], places: tuple[Array, Array]) -> Array:
     """(y, x): whether each edge of the `tile` cuts off at most `_MOST_LOST` of a circle of this `radius`."""
     inset = radius * np.cos(np.pi * _MOST_LOST)
     rows, columns = (
