@@ -1,14 +1,23 @@
 #!/usr/bin/env python3
-"""Time `convert` on a day of simulated HMI tiles, or `measure` on your cubes; and then `reconstruct`."""
+"""Time `convert` on a day of simulated HMI tiles, or `measure` on your cubes; and then `reconstruct`.
+
+With --track, time `track` on whole discs of HMI's size, beside reading them and beside sunpy.
+"""
 
 import argparse
 import tempfile
+import time
+from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 
 import simulated_tiles
+from astropy.io import fits
 from measuring import Cost, measure, print_row
 
 import daskrecon
+
+PLACES = [-48, -24, 0, 24, 48]  # degrees
 
 
 def command(*words: object, output: Path) -> Cost:
@@ -33,6 +42,39 @@ def write_tiles(folder: Path, count: int, annuli: int, size: int) -> list[Path]:
     ]
 
 
+def time_tracking(paths: list[str]) -> None:
+    """CPU seconds for each frame, on the 25 tiles of HMI's pipeline."""
+    import sunpy.map
+    from astropy import units
+    from astropy.coordinates import SkyCoord
+
+    def seconds(call: Callable[[], object]) -> float:
+        start = time.process_time()
+        call()
+        return time.process_time() - start
+
+    def with_sunpy() -> None:
+        image = sunpy.map.Map(paths[0])
+        for west, latitude in product(PLACES, PLACES):
+            centre = SkyCoord(
+                west * units.deg, latitude * units.deg, frame="heliographic_stonyhurst", obstime=image.date
+            )
+            scale = [0.06, 0.06] * units.deg / units.pix
+            image.reproject_to(
+                sunpy.map.make_fitswcs_header((512, 512), centre, scale=scale, projection_code="ARC")
+            )
+
+    def with_track(some: list[str]) -> None:
+        daskrecon.track(some, latitude=PLACES, west=PLACES, size=373, pixel=0.729)
+
+    with_track(paths[:1])  # loads the libraries
+    few, many = seconds(lambda: with_track(paths[:1])), seconds(lambda: with_track(paths))
+    print_row(["step", "CPU s for a frame"], header=True)
+    print_row(["reading", seconds(lambda: fits.getdata(paths[0]))])
+    print_row(["track", (many - few) / (len(paths) - 1)])
+    print_row(["sunpy's reproject_to, linear", seconds(with_sunpy)])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -41,7 +83,11 @@ def main() -> None:
     parser.add_argument("--tiles", type=int, default=75, help="default: 75, a day's")
     parser.add_argument("--annuli", type=int, default=11, help="default: 11")
     parser.add_argument("--size", type=int, default=256, help="pixels along a tile (default: 256)")
+    parser.add_argument("--track", nargs="+", metavar="FRAMES", help="two or more Dopplergrams")
     args = parser.parse_args()
+    if args.track:
+        time_tracking(args.track)
+        return
     with tempfile.TemporaryDirectory() as name:
         folder, step = Path(name), "measure" if args.cubes else "convert"
         inputs = args.cubes or write_tiles(folder, args.tiles, args.annuli, args.size)
