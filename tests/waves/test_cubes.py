@@ -157,7 +157,7 @@ def test_a_cube_that_was_not_tracked_is_warned_of(quiet):
 @pytest.mark.parametrize("name", ["times.nc", "times.zarr"])
 def test_many_cubes_go_on_after_an_interruption_and_past_bad_ones(quiet, tmp_path, name):
     cubes = [
-        write_fits(cube, tmp_path / f"{n}.fits", CRVAL2=5.0 * n)
+        write_fits(cube, tmp_path / f"{n}.fits", CRVAL2=-5.0 * n)
         for n, cube in enumerate([quiet, quiet.assign(doppler=noise(quiet)), quiet.isel(x=slice(60)), -quiet])
     ]
     totals = []
@@ -177,7 +177,7 @@ def test_many_cubes_go_on_after_an_interruption_and_past_bad_ones(quiet, tmp_pat
     with times:
         assert totals == [1, 2, 3, 4, 3, 4]  # Only the cube without ridges was tried again.
         assert ["no ridges" in times.failure.values[1], "60 x 60" in times.failure.values[2]] == [True, True]
-        assert times.latitude.values[[0, 3]].tolist() == [0, 15]
+        assert times.latitude.values[[0, 3]].tolist() == [0, -15]
         assert times.travel_time[1:3].isnull().all()
         assert_same(times.isel(member=3), times.isel(member=0))
 
