@@ -7,9 +7,10 @@ from typing import Any
 
 from daskrecon.errors import InputError
 
-_LENGTHS = """annuli centre depths detection_depth horizontal_fwhm layer_edges layers origin pixel separation
-    size spacing target_depths target_width vertical_fwhm width"""
-_UNITS = dict.fromkeys(_LENGTHS.split(), "Mm") | {
+_DEPTHS = ("depths", "detection_depth", "layer_edges", "layers", "target_depths", "vertical_fwhm")
+_PLACES = ("annuli", "centre", "origin", "pixel", "separation", "spacing")
+_WIDTHS = ("horizontal_fwhm", "target_width", "width")
+_UNITS = dict.fromkeys(_DEPTHS + _PLACES + _WIDTHS, "Mm") | {
     "cadence": "s",
     "days": "day",
     "frame": "m / s",

@@ -125,7 +125,7 @@ def _widened(noise_error: float, inputs: Inputs, source: str) -> float:
     if abs(level - 1) <= noise_error:
         return noise_error
     notify(
-        f"{source}: its noise is {np.sqrt(level):.2g} times what sigma says, so noise_error is raised to "
+        f"{source}: its noise is {np.sqrt(level):.2g} times what sigma says, so `noise_error` is raised to "
         f"{abs(level - 1):.2g}. Correct sigma to get smaller errors."
     )
     return abs(level - 1)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 WORD = re.compile(r"`(daskrecon\.)?(\w+)(?:=([^`]+))?`")
 _COMMAND_OF = {
+    "averaging_kernels": "kernels",
     "run_campaign": "reconstruct",
     "estimate_spectra": "spectra",
     "export_fits": "convert",

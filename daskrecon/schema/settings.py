@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike, NDArray
 from daskrecon.errors import InputError
 from daskrecon.numerics.methods import METHODS
 from daskrecon.numerics.methods.base import Method
-from daskrecon.schema import axes, limits
 
 _DEPTH_STEP = 0.2  # Mm
 METHOD, CELLS, NOISE, MEMBERS = "the method", "cells and models", "noise and fit", "many members"
@@ -150,6 +149,8 @@ class Settings:
         return record | self.with_defaults()
 
     def result_depths(self, kernel_depths: NDArray[np.float64]) -> NDArray[np.float64]:
+        from daskrecon.schema import axes, limits  # They need xarray, for which --help should not wait.
+
         top, bottom = kernel_depths[0] - axes.DEPTH_TOLERANCE, kernel_depths[-1] + axes.DEPTH_TOLERANCE
         if self.depths is None:
             steps = np.arange(math.ceil(top / _DEPTH_STEP), math.floor(bottom / _DEPTH_STEP) + 1)

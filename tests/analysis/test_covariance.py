@@ -139,8 +139,11 @@ def test_a_missing_channel_stays_missing_and_the_rest_can_be_read(observed):
 
 def test_repeated_maps_give_no_covariance(observed):
     repeated = xr.concat([observed[0].isel(member=0)] * 8, "member")
-    with pytest.raises(InputError, match="hardly differ"):
+    with pytest.raises(InputError, match="too few cells"):
         average(repeated, covariance=True)
+    days = np.datetime64("2020-01-01", "ns") + np.arange(8) * np.timedelta64(1, "D")
+    with pytest.raises(InputError, match="hardly differ"):
+        average(repeated.assign_coords(time=("member", days)), covariance=True)
 
 
 def test_quiet_travel_times_give_their_covariance(observed):

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -208,7 +209,7 @@ def test_one_odd_member_does_not_spoil_the_shared_prior(paper, tmp_path, spoil):
     else:
         members.velocity[2, ..., 5, 5] -= 9876
     result = load(members, paper.kernels, tmp_path / "out.nc")
-    assert "member m2: its maps are far noisier or stronger" in result.warnings
+    assert re.search('member m2: [^"]* a shared prior ignores it', result.warnings)
     assert cases.distance(result.velocity[0], paper.result.velocity) < 0.15
     assert cases.distance(result.error[0], paper.result.error) < 0.25
 

@@ -19,7 +19,7 @@ def test_help_needs_no_heavy_library(command):
     imported = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
     assert run.stdout.startswith("usage: daskrecon")
     assert "argparse" in imported
-    lists_methods = "--method" in run.stdout  # Their flags are declared beside their mathematics.
+    lists_methods = "--kernel-error" in run.stdout  # Their flags are declared beside their mathematics.
     assert not imported & {"dask", "xarray", *["numpy"] * (not lists_methods)}
 
 

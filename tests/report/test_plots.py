@@ -24,8 +24,18 @@ EVERY_PLOT = {
     "kernels": plots.kernels,
     "profile": lambda result, **more: plots.profile(result, component="x", x=7, y=0, **more),
     "noise": plots.noise,
+    "azimuthal_means": lambda result, **more: plots.azimuthal_means(with_means(result), **more),
     "spectra": lambda result, member, **more: plots.spectra(POWER, **more),
 }
+
+
+def with_means(result):
+    means = (("member", "profile", "distance"), np.arange(1.0, 13).reshape(2, 2, 3), {"units": "s"})
+    return result.assign({f"azimuthal_mean{end}": means for end in ("", "_error", "_fit")}).assign_coords(
+        profile=["f oi", r"$\frac$"],
+        profile_kind=("profile", ["scalar"] * 2),
+        distance=("distance", [0.0, 2, 4], {"units": "Mm"}),
+    )
 
 
 @pytest.fixture

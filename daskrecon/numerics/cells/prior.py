@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import minimize
 
-from daskrecon.numerics.arrays import Array, resampling
+from daskrecon.numerics.arrays import Array, ratio, resampling
 from daskrecon.numerics.cells.radial_modes import RadialModes
 from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.depth_basis import DepthBasis
@@ -27,6 +27,7 @@ _SIZE_STEP = 1.5  # from one size of cell to the next
 _EXTENTS = (0.7, 2.0, 5.0)  # of the flow around a cell, over its size
 _FINE_LAYERS = (0.3, 0.15)  # their width and correlation length, for jets and steps
 _FADING = 1.0  # of ln share with the mean u of a shape, since convection is slower at depth
+_SKIN = 1.0  # Mm; a flow that is faster above this depth than below has a smaller share
 _CLOSED_CELLS = 3.0  # their share over that of other flows that conserve mass
 _SMOOTH_LENGTH = 0.5  # in u; shapes that vary faster have a smaller share
 # The standard deviations of ln weight: of each shape, and shared by a part or by a shape in all parts.
@@ -66,9 +67,14 @@ class CellShapes:
             len(variances), -1
         )
         profiles = np.einsum("sdd->sd", depth.covariance)
-        shares *= np.exp(
-            -_FADING * depth.step * (profiles @ np.arange(depth.depth.size)) / profiles.sum(axis=1)
-        )
+        nodes = np.arange(depth.depth.size)
+        shares *= np.exp(-_FADING * depth.step * (profiles @ nodes) / profiles.sum(axis=1))
+        # The waves hardly feel the top layers, so a flow that is confined to them would go unchecked.
+        flows = depth.embeddings[:, None, :2].sum(axis=2)
+        power = ((flows @ depth.covariance) * flows).sum(axis=-1)
+        top = depth.depth < _SKIN
+        if 0 < top.sum() < nodes.size:
+            shares /= np.maximum(ratio(power[..., top].max(axis=-1), power[..., ~top].max(axis=-1)), 1)
         free, conserving = PARTS.index("lift"), slice(PARTS.index("conserving_along"), None)
         # Where the upflow fades towards both ends of the depths, it is that of a closed cell.
         ends = profiles[:, [0, -1]].max(axis=1)

@@ -26,7 +26,7 @@ def test_the_radial_profiles_are_the_plane_transform_of_the_spectra():
 def random_shapes(rng):
     """Two shapes in radius and two in depth, for kernels that see every node."""
     radial, depth = (rng.normal(size=(2, size, size)) for size in (MODES, NODES))
-    shapes = Shapes(np.arange(NODES), depth @ depth.swapaxes(1, 2))
+    shapes = Shapes(np.expm1(np.arange(NODES) / 2), depth @ depth.swapaxes(1, 2))
     seen = shapes.summed(np.eye(6))
     return CellShapes(radial @ radial.swapaxes(1, 2), shapes, np.eye(3 * NODES), seen)
 

@@ -84,7 +84,7 @@ def test_a_new_method_is_one_class(awkward, tmp_path):
         options = (Option("step_size", "factor on the adjoint", 1.0),)
 
         def gain(self, transfer, modes):
-            return self.problem.parameters["step_size"] * adjoint(transfer)
+            return self.parameters["step_size"] * adjoint(transfer)
 
     try:
         maps, kernels = map(str, awkward.write(tmp_path))
