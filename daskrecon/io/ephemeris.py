@@ -1,11 +1,18 @@
 """When a FITS header was observed, and from where. Astropy converts the times, and sunpy the observers."""
 
+import atexit
 import math
+import os
 import re
+import shutil
+import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -34,6 +41,15 @@ def offline() -> Iterator[None]:
     ):
         warnings.filterwarnings("ignore", module="erfa")
         yield
+
+
+@cache
+def _sunpy(name: str) -> Any:
+    """A module of sunpy, which is slow to load, and which must be able to make a folder for its settings."""
+    if "SUNPY_CONFIGDIR" not in os.environ and not os.access(Path.home(), os.W_OK):  # as in a container
+        os.environ["SUNPY_CONFIGDIR"] = tempfile.mkdtemp(prefix="daskrecon-")
+        atexit.register(shutil.rmtree, os.environ["SUNPY_CONFIGDIR"], ignore_errors=True)
+    return import_module(f"sunpy.{name}")
 
 
 @dataclass(frozen=True)
@@ -67,8 +83,7 @@ def date_in(text: object, scale: str = "utc") -> Date | None:
     if suffix := re.search(r"(TAI|UTC?|Z)\s*$", str(text)):
         scale = "tai" if suffix[1] == "TAI" else "utc"
     if (value := parse_date(text)) is None and re.search(r"(19|20)\d\d", str(text)):
-        from sunpy.time import parse_time
-
+        parse_time = _sunpy("time").parse_time
         with offline(), suppress(ValueError):
             value = parse_date(parse_time(str(text).strip()).isot)
     if value is None:
@@ -90,12 +105,14 @@ def earth_at(date: Date) -> Observer:
 def _from_stonyhurst(date: Date, longitude: float) -> Observer:
     """An observer at the Earth's latitude and distance, and this many degrees west of it."""
     from astropy.time import Time
-    from sunpy.coordinates import get_earth, sun  # Slow to load.
 
+    sunpy = _sunpy("coordinates")
     with offline():
         time = Time(date.value, scale=date.scale)
-        earth = get_earth(time)
-        return Observer((sun.L0(time).deg + longitude) % 360, earth.lat.deg, earth.radius.to_value("Mm"))
+        earth = sunpy.get_earth(time)
+        return Observer(
+            (sunpy.sun.L0(time).deg + longitude) % 360, earth.lat.deg, earth.radius.to_value("Mm")
+        )
 
 
 def wrapped(degrees: float) -> float:
