@@ -92,11 +92,11 @@ def _spectrum(cube: Cube, measurement: Measurement) -> _Spectrum:
         waves, moved = _scaled(along_the_vertical(waves, sight), waves, moved)
     waves, moved = _scaled(isotropic(waves, k), waves, moved)
 
-    to_variance = box.area**2 / (cube.tile.pixel_area * (movie.coverage**2).sum())
+    to_variance = box.area**2 / (cube.tile.pixel_area * (local.window**2).sum())
     sums, counts = waves.bin_sums(k)
     step = 2 * np.pi / cube.duration * (movie.kept.size / length) ** 2  # The padding dilutes the power.
     binned = TileSpectrum(
-        k, waves.omega, sums * to_variance / step, counts, overlap_of(movie.coverage, cube.tile)
+        k, waves.omega, sums * to_variance / step, counts, overlap_of(local.window, cube.tile)
     )
     ridges = find_ridges(measurement.waves, waves, binned)
     _check_ridges(cube, ridges)

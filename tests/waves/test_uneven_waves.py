@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import signal
 
 import daskrecon
 from daskrecon import DataWarning, InputError
@@ -29,6 +30,15 @@ def test_weak_waves_are_marked_and_give_the_same_times(spotted, quiet_times):
     assert "magnetic" not in quiet_times.warnings
     for zone in (away < 15, away > 35):
         assert slope(spotted.travel_time.where(zone), quiet_times.travel_time) == pytest.approx(1, abs=0.12)
+
+
+def test_a_taper_leaves_the_times_in_the_middle_as_they_were(quiet, quiet_times):
+    taper = np.outer(*(signal.windows.tukey(quiet.sizes[d], 0.3) for d in "yx"))
+    times = daskrecon.measure(quiet.doppler.copy(data=quiet.doppler * taper), **FEW)
+    middle = {"y": slice(35, 85), "x": slice(35, 90)}
+    assert slope(times.travel_time.sel(middle), quiet_times.travel_time.sel(middle)) == pytest.approx(
+        1, abs=0.08
+    )
 
 
 def test_wave_power_reaches_the_result_and_average_can_leave_weak_waves_out(spotted, tmp_path):

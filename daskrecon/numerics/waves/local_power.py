@@ -32,6 +32,7 @@ class LocalPower:
     grid: Grid
     relative: Array  # the power over that of the quiet Sun; NaN far from any data
     gain: Array  # for the amplitude; 1 where the power departs only by chance
+    window: Array  # on the tile's own pixels: the amplitude that the gain leaves, times the coverage
 
     def at(self, y: Array, x: Array) -> Array:
         """The `relative` power (y, x), at places in Mm from the tile's first pixel."""
@@ -92,9 +93,18 @@ def local_power(waves: Waves, coverage: Array, limb: Array | None = None) -> Loc
     noise = np.var((first - second)[inside]) / 4 / np.maximum(weight, 0.25)
     spread = ratio(mean(window * departure**2, _SMOOTHING), weight)
     kept = np.clip(1 - ratio(_SIGNIFICANT * noise, spread, 1.0), 0, 1)
-    # What is clearly there is removed whole.
-    gain = np.exp(-0.5 * (departure * kept * (2 - kept) + quiet - quiet[inside].mean()))
-    return LocalPower(grid, np.where(weight > 0.05, np.exp(power - quiet), np.nan), gain.astype("f4"))
+    kept *= 2 - kept  # What is clearly there is removed whole.
+    level = quiet[inside].mean()
+    gain = np.exp(-0.5 * (departure * kept + quiet - level))
+
+    # A steep taper falls off within the smoothing. What is left of it narrows the tile.
+    left = ratio(mean(halves.sum(axis=0) * gain**2, _SMOOTHING / 2), mean(window, _SMOOTHING / 2)) / np.exp(
+        level
+    )
+    pixels = np.indices(coverage.shape) * np.array([box.dy / grid.dy, box.dx / grid.dx])[:, None, None]
+    amplitude = ndimage.map_coordinates(np.sqrt(1 + kept * (left - 1)), pixels, order=1, mode="nearest")
+    relative = np.where(weight > 0.05, np.exp(power - quiet), np.nan)
+    return LocalPower(grid, relative, gain.astype("f4"), coverage * amplitude)
 
 
 def _quiet_level(power: Array, design: Array, inside: Array) -> Array:
