@@ -57,7 +57,11 @@ def time_tracking(paths: list[str]) -> None:
         image = sunpy.map.Map(paths[0])
         for west, latitude in product(PLACES, PLACES):
             centre = SkyCoord(
-                west * units.deg, latitude * units.deg, frame="heliographic_stonyhurst", obstime=image.date
+                west * units.deg,
+                latitude * units.deg,
+                frame="heliographic_stonyhurst",
+                obstime=image.reference_date,
+                rsun=image.rsun_meters,
             )
             scale = [0.06, 0.06] * units.deg / units.pix
             image.reproject_to(
@@ -70,7 +74,7 @@ def time_tracking(paths: list[str]) -> None:
     with_track(paths[:1])  # loads the libraries
     few, many = seconds(lambda: with_track(paths[:1])), seconds(lambda: with_track(paths))
     print_row(["step", "CPU s for a frame"], header=True)
-    print_row(["reading", seconds(lambda: fits.getdata(paths[0]))])
+    print_row(["reading", min(seconds(lambda: fits.getdata(paths[0])) for _ in range(3))])
     print_row(["track", (many - few) / (len(paths) - 1)])
     print_row(["sunpy's reproject_to, linear", seconds(with_sunpy)])
 
