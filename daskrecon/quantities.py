@@ -9,7 +9,7 @@ from daskrecon.errors import InputError
 
 _DEPTHS = ("depths", "detection_depth", "layer_edges", "layers", "target_depths", "vertical_fwhm")
 _PLACES = ("annuli", "centre", "origin", "pixel", "separation", "spacing")
-_WIDTHS = ("horizontal_fwhm", "target_width", "width")
+_WIDTHS = ("horizontal_fwhm", "size", "target_width", "width")
 _UNITS = dict.fromkeys(_DEPTHS + _PLACES + _WIDTHS, "Mm") | {
     "cadence": "s",
     "days": "day",
