@@ -6,6 +6,7 @@ import inspect
 import json
 import re
 import shutil
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -71,6 +72,23 @@ def test_stored_files_still_work(folder, tmp_path):
     assert daskrecon.derive(stored).divergence.notnull().all()
     daskrecon.write_report(stored, tmp_path / "report.html")
     assert (tmp_path / "report.html").stat().st_size > 10_000
+
+
+def test_no_released_default_has_changed():
+    for name, defaults in json.loads((RELEASED / "errors-1/defaults.json").read_text()).items():
+        parameters = inspect.signature(attrgetter(name)(daskrecon)).parameters
+        assert {key: repr(parameters[key].default) for key in defaults} == defaults, name
+
+
+@pytest.mark.parametrize("method", ["optimal", "wiener", "sola"])
+def test_default_settings_give_the_released_noise_and_error(method):
+    old = xr.load_dataset(RELEASED / f"errors-1/{method}.nc")
+    new = daskrecon.reconstruct(
+        RELEASED / "format-1/maps.nc", RELEASED / "format-1/kernels.nc", method=method
+    )
+    assert json.loads(new.settings) == json.loads(old.settings)
+    for name in {"noise", "error", "rms"} & set(old):
+        assert cases.distance(new[name], old[name]) < 0.02, name
 
 
 def test_stored_travel_times_operators_and_covariances_still_work():

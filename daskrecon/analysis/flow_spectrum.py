@@ -11,7 +11,7 @@ import xarray as xr
 from dask import delayed
 from numpy.typing import ArrayLike
 
-from daskrecon.analysis.spectrum_figures import RingSums, spectrum_dataset
+from daskrecon.analysis.spectrum_figures import BinSums, spectrum_dataset
 from daskrecon.campaign.inputs import Given, Input, Inputs, read_inputs
 from daskrecon.campaign.members import MapsInput, Member, Members, find_members
 from daskrecon.campaign.prior import with_prior
@@ -23,7 +23,7 @@ from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import Array, ratio, squared
 from daskrecon.numerics.edges.fill import Filler
 from daskrecon.numerics.edges.trend import fluctuations
-from daskrecon.numerics.flow_spectrum import RingWeights, ring_weights
+from daskrecon.numerics.flow_spectrum import BinWeights, bin_weights
 from daskrecon.numerics.forward import compass
 from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.noise.model import Noise
@@ -170,16 +170,18 @@ def _edges(inputs: Inputs, bins: Sequence[float] | None, source: str) -> Array:
     return found
 
 
-def _measured(inputs: Inputs, members: Members, depths: Array, edges: Array, progress: Progress) -> RingSums:
+def _measured(inputs: Inputs, members: Members, depths: Array, edges: Array, progress: Progress) -> BinSums:
     """Members share their weights unless they differ in their channels or bring a covariance of their own."""
     alike = defaultdict[Any, list[Member]](list)
     for member in (members.listed[index] for index in members.good):
         alike[member.index if member.noise else np.isfinite(member.sigma).tobytes()].append(member)
     modes, size = inputs.window.modes(edges[-1]), max(_VALUES_PER_TASK // len(inputs.channels) ** 2, 16)
     modes = modes[~modes.nyquist_x & ~modes.nyquist_y]
-    ring_of = np.searchsorted(edges, modes.k, side="right") - 1
-    pieces = [(ring, some) for ring in range(edges.size - 1) for some in modes[ring_of == ring].pieces(size)]
-    shared, total = keep(opaque(inputs)), RingSums(np.array([ring for ring, _ in pieces]))
+    bin_of = np.searchsorted(edges, modes.k, side="right") - 1
+    pieces = [
+        (k_bin, some) for k_bin in range(edges.size - 1) for some in modes[bin_of == k_bin].pieces(size)
+    ]
+    shared, total = keep(opaque(inputs)), BinSums(np.array([k_bin for k_bin, _ in pieces]))
     for group in alike.values():
         typical = replace(group[0], sigma=np.median([member.sigma for member in group], axis=0))
         noise = task(Inputs.noise_of, shared, typical)
@@ -195,8 +197,8 @@ def _measured(inputs: Inputs, members: Members, depths: Array, edges: Array, pro
     return total
 
 
-def _weights(inputs: Inputs, noise: Noise, modes: Modes, depths: Array) -> RingWeights:
-    return ring_weights(inputs.forward, noise, modes, depths, inputs.periodic)
+def _weights(inputs: Inputs, noise: Noise, modes: Modes, depths: Array) -> BinWeights:
+    return bin_weights(inputs.forward, noise, modes, depths, inputs.periodic)
 
 
 def _filler(inputs: Inputs, noise: Noise) -> Filler:
@@ -204,25 +206,25 @@ def _filler(inputs: Inputs, noise: Noise) -> Filler:
     return Filler.of(inputs.forward, inputs.prior, noise, inputs.window, inputs.box)
 
 
-def _ring_power(inputs: Inputs, parts: list[RingWeights], data: Array) -> Array:
+def _bin_power(inputs: Inputs, parts: list[BinWeights], data: Array) -> Array:
     spectra = fluctuations(data, inputs.channels.groups, inputs.window, inputs.periodic)[0]
     return np.array([part.power(spectra) for part in parts])
 
 
-def _fixed(inputs: Inputs, weights: tuple[list[RingWeights], Any]) -> tuple[dict[str, Array], Array | None]:
-    """What needs no data: the sums of each piece of a ring, and the power of the models."""
+def _fixed(inputs: Inputs, weights: tuple[list[BinWeights], Any]) -> tuple[dict[str, Array], Array | None]:
+    """What needs no data: the sums of each piece of a bin, and the power of the models."""
     parts, models = weights[0], inputs.models
     sums = {name: np.array([part.sums[name] for part in parts]) for name in parts[0].sums}
     return sums, None if models is None else np.stack(
-        [_ring_power(inputs, parts, m) for m in models.data], axis=1
+        [_bin_power(inputs, parts, m) for m in models.data], axis=1
     )
 
 
 def _power(
-    inputs: Inputs, weights: tuple[list[RingWeights], Filler], member: Member, source: Any
+    inputs: Inputs, weights: tuple[list[BinWeights], Filler], member: Member, source: Any
 ) -> tuple[Array, float]:
-    """One member's power in each piece of a ring, and the share of its pixels that are gaps."""
+    """One member's power in each piece of a bin, and the share of its pixels that are gaps."""
     data, (parts, filler) = member.read(source), weights
     if gaps := float(np.isnan(data[np.isfinite(member.sigma)]).mean()):
         data = filler.close_gaps(data, inputs.window, inputs.channels.groups)
-    return _ring_power(inputs, parts, data), gaps
+    return _bin_power(inputs, parts, data), gaps

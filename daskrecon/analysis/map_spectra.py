@@ -18,7 +18,7 @@ from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import Array, ratio, squared
 from daskrecon.numerics.edges.trend import fluctuations
 from daskrecon.numerics.grid import Grid
-from daskrecon.numerics.prior.rings import ring_means
+from daskrecon.numerics.prior.bins import bin_means
 from daskrecon.schema import axes
 from daskrecon.schema.channel_labels import channels_of, window_of
 from daskrecon.schema.noise import NAME, covariance_variable
@@ -122,7 +122,7 @@ def _of_travel_times(sets: dict[str, Members]) -> xr.Dataset:
 
 
 def _average(members: Members, name: str, progress: Progress) -> tuple[Array, Array, Array]:
-    """Ring wavenumbers, the mean density (map, ring), and the `_Totals.products`."""
+    """Bin wavenumbers, the mean density (map, bin), and the `_Totals.products`."""
     grid, periodic = window_of(members.header), bool(members.header.attrs["periodic"])
 
     def graphs() -> Iterator[Delayed]:
@@ -145,7 +145,7 @@ def _average(members: Members, name: str, progress: Progress) -> tuple[Array, Ar
     if total.gaps > 0.05 * total.count.sum():
         notify(f"The {name} maps have many gaps, which are smoothed over: the power at high k is too low.")
     modes = grid.modes()
-    return ring_means(modes, modes.k[None])[0], total.power / total.count[:, None], total.products
+    return bin_means(modes, modes.k[None])[0], total.power / total.count[:, None], total.products
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ def _totals(maps: Array, grid: Grid, periodic: bool) -> _Totals:
     covariance = (weighted @ weighted.conj().swapaxes(1, 2)).real
     both = np.einsum("cdd->cd", covariance)[:, :, None] * (gaps < 1).reshape(maps.shape[:2]).T[:, None]
     return _Totals(
-        ring_means(modes, squared(spectra) * grid.area),
+        bin_means(modes, squared(spectra) * grid.area),
         np.array([covariance, both]),
         (gaps < 1) * 1,
         gaps[gaps < 1].sum(),

@@ -83,8 +83,8 @@ def _sound_members(data: xr.Dataset, source: str) -> xr.Dataset:
         )
         # A weak flow has a cube of any size down to 0, so the noise sets a floor.
         strengths = np.hypot(seen["rms"].values, seen["noise"].values).reshape(names.size, -1).max(axis=1)
-        probes = (
-            seen["probe"].values * (seen["noise"].values.reshape(names.size, -1) > 0).any(axis=1)[:, None]
+        probes = seen["probe"].values * np.sign(
+            seen["noise"].values.reshape(names.size, -1).max(axis=1, keepdims=True)
         )
         unsound = np.union1d(
             odd_members(names.tolist(), strengths, combined=True),

@@ -1,4 +1,4 @@
-"""From the members' power in each ring to the figures of a spectrum, with their errors and limits."""
+"""From the members' power in each bin to the figures of a spectrum, with their errors and limits."""
 
 from collections import defaultdict
 from typing import Any
@@ -32,11 +32,11 @@ _MEANINGS = {
 }
 
 
-class RingSums:
-    """Totals over the members, each as (ring, ...). `rings` tells the ring of each piece of the weights."""
+class BinSums:
+    """Totals over the members, each as (bin, ...). `bins` tells the bin of each piece of the weights."""
 
-    def __init__(self, rings: Array) -> None:
-        self.gather = (np.arange(rings.max() + 1)[:, None] == rings).astype(float)
+    def __init__(self, bins: Array) -> None:
+        self.gather = (np.arange(bins.max() + 1)[:, None] == bins).astype(float)
         self.members, self.totals = 0, defaultdict[str, Any](float)
 
     def add(
@@ -56,7 +56,7 @@ class RingSums:
 
 
 def spectrum_dataset(
-    sums: RingSums, inputs: Inputs, depths: Array, edges: Array, noise_error: float
+    sums: BinSums, inputs: Inputs, depths: Array, edges: Array, noise_error: float
 ) -> xr.Dataset:
     """The last depth of the `sums` is one near the surface, which is not among the `depths`.
 
@@ -64,7 +64,7 @@ def spectrum_dataset(
     """
     mean = {name: total / sums.members for name, total in sums.totals.items()}
     count, power, noise = mean["count"][:, None, None], mean["power"], mean["noise"]
-    # A taper ties a mode to its neighbours, but fewer of those lie within a narrow ring.
+    # A taper ties a mode to its neighbours, but fewer of those lie within a narrow bin.
     window = inputs.window
     waves = np.diff(edges)[:, None, None] * min(window.ny * window.dy, window.nx * window.dx) / (2 * np.pi)
     redundancy = 1 if inputs.periodic else TAPER_REDUNDANCY * waves / (waves + 0.55)

@@ -87,7 +87,7 @@ def list_cubes(cubes: CubeInput | Sequence[CubeInput]) -> tuple[list[Any], list[
             continue
         if not isinstance(given, axes.InMemory):
             remedy = "Pass a file's path or an xarray object. Single images go to `daskrecon.track` first."
-            raise InputError("`cubes`", f"got a {type(given).__name__}", remedy)
+            raise InputError("the cubes", f"got a {type(given).__name__}", remedy)
         held = axes.as_dataset(given, "doppler", "cube") if isinstance(given, xr.DataTree) else given
         if "member" in held.dims:
             inputs += [held.isel(member=m) for m in range(held.sizes["member"])]

@@ -202,7 +202,7 @@ def read_inputs(
     )
     if given.prior is not None:
         with opened(given.prior) as raw:
-            inputs = _with_given_prior(inputs, standard_prior(raw, forward.basis.depth), members)
+            inputs = _with_given_prior(inputs, standard_prior(raw, forward.basis.depth))
     if settings.one_cell:
         shapes, orders = inputs.prior.shapes if inputs.prior else shapes, int(settings.azimuthal_orders)
         cell = CellForward.of(
@@ -210,6 +210,7 @@ def read_inputs(
         )
         inputs = replace(inputs, cell=cell, shapes=shapes, prior=None)
     inputs, members = check_members(inputs, members, progress, stay_lazy=stay_lazy, combined=combined)
+    inputs = _with_level_checked(inputs, members)
     if members.header.attrs["periodic"] != header.attrs["periodic"]:
         inputs = replace(inputs, box=padded(window, forward.width))
     return inputs, members
@@ -238,13 +239,14 @@ def check_members(
     )
     white = [members.listed[index].white for index in members.good if not members.listed[index].noise]
     # A shared prior needs one model of the noise, so it takes the majority's: white or not.
-    if inputs.noise is None and white and (inputs.lacks_prior() or len(set(white)) == 1):
+    shared = inputs.lacks_prior() and inputs.settings.fit != "each"
+    if inputs.noise is None and white and (shared or len(set(white)) == 1):
         inputs = replace(
             inputs, noise=assumed_noise(inputs.forward, inputs.window, white=np.mean(white).item() > 0.5)
         )
     if not inputs.channels.are_maps:
-        good, shared = members.good, keep(opaque(inputs))
-        graphs = (task(_sign_fault, shared, members.listed[index], members.sources[index]) for index in good)
+        good, kept = members.good, keep(opaque(inputs))
+        graphs = (task(_sign_fault, kept, members.listed[index], members.sources[index]) for index in good)
         for done, (index, wrong) in enumerate(zip(good, stream(graphs, ordered=True), strict=True), 1):
             members = members.rejecting({index: wrong} if wrong else {})
             progress("checking signs", done, len(good))
@@ -380,11 +382,18 @@ def _shapes(forward: Forward, density: Input | None, depths: np.ndarray) -> tupl
     return shapes.conserving(fine, profile), xr.Variable("depth", at_depths, described)
 
 
-def _with_given_prior(inputs: Inputs, prior: Prior, members: Members) -> Inputs:
-    """Its correction of the noise holds only for data with the sigma that it was fitted to."""
+def _with_given_prior(inputs: Inputs, prior: Prior) -> Inputs:
     noise = inputs.noise
     if noise is None and prior.noise_origin in ("white", "cautious"):
         noise = assumed_noise(inputs.forward, inputs.window, white=prior.noise_origin == "white")
+    return replace(inputs, noise=noise, prior=prior)
+
+
+def _with_level_checked(inputs: Inputs, members: Members) -> Inputs:
+    """A given prior's correction of the noise holds only for data with the sigma that it was fitted to."""
+    if (prior := inputs.prior) is None:
+        return inputs
+    noise = inputs.noise
     fitted, sigma = prior.fitted_sigma, np.array([member.sigma for member in members.listed])
     same = fitted is None or (
         fitted.shape[1] == sigma.shape[1]
@@ -396,4 +405,4 @@ def _with_given_prior(inputs: Inputs, prior: Prior, members: Members) -> Inputs:
     own_noise = noise is not None or any(member.noise for member in members.listed)
     if not (same and own_noise and (noise.origin if noise else "covariance") == prior.noise_origin):
         prior = replace(prior, noise_level=Spectrum.white())
-    return replace(inputs, noise=noise, prior=prior)
+    return replace(inputs, prior=prior)

@@ -224,7 +224,7 @@ def invert_to_maps(
     first, *others = groups(inputs, members)
     if not one_sigma or others or first.noise_class or inputs.cell:
         fault = "its members have gains of their own, or none, so no one set of kernels holds for them"
-        raise InputError(members.names[0], fault, "Invert members of one sigma at a time, and no cell.")
+        raise InputError(members.names[0], fault, "Invert one member at a time, and no cell.")
 
     estimator = estimator_for(inputs, members, first)
     cube = lazy_result(inputs, members, input_digests(data, members, given), [], estimator)

@@ -45,7 +45,7 @@ _OPEN_FILES: OrderedDict[tuple[str, int, int], xr.Dataset] = OrderedDict()
 
 @dataclass(frozen=True)
 class FileMember:
-    """One member of a file, small enough to travel in a graph."""
+    """The path, layout and index of one member in a file."""
 
     path: str
     layout: MapsLayout
@@ -330,9 +330,8 @@ def _from_dataset(raw: xr.Dataset, need_sigma: bool) -> Members:
     names = _names(header, layout.source)
     header = _with_member_axis(header, 0)
     rest, noisy, scattered = raw.drop_vars(layout.velocity.names), has_covariance(raw), has_scatter(raw)
-    own = [
-        rest.isel(member=n, missing_dims="ignore") if noisy or scattered else None for n in range(len(names))
-    ]
+    dim = axes.find(rest.dims, "member", "time")
+    own = [rest.isel({dim: n} if dim else {}) if noisy or scattered else None for n in range(len(names))]
     readers = [(noisy and (standard_noise, one), scattered and (standard_scatter, one)) for one in own]
     shared = noisy and (len(names) == 1 or not _varies(raw[axes.find(raw, "noise_covariance")]))
     listed = _listed(header, names, [(noise or None, scatter or None) for noise, scatter in readers])

@@ -15,9 +15,9 @@ from daskrecon.numerics.arrays import ratio, squared
 from daskrecon.numerics.edges.box import has_gaps
 from daskrecon.numerics.edges.fill import Filler
 from daskrecon.numerics.noise.full import FullNoise
+from daskrecon.numerics.prior.bins import SAMPLE_SIZE, members_needed
 from daskrecon.numerics.prior.covariance import Prior
 from daskrecon.numerics.prior.fit import fit
-from daskrecon.numerics.prior.rings import SAMPLE_SIZE, members_needed
 from daskrecon.numerics.prior.survey import Survey, survey
 
 _NOISY = 10.0  # power at the finest scales, over that of the usual member
@@ -129,8 +129,10 @@ def _without_noisy(surveys: dict[int, Survey], names: list[str]) -> dict[int, Su
     """Leave out a member whose sigma is far too small, which would spoil the prior for all."""
     if len(surveys) < 3:
         return surveys
-    finest = [next(ring for ring in one.rings[::-1] if ring.data.size) for one in surveys.values()]
-    noise = np.maximum([ratio(squared(ring.data), ring.noise.power(ring.modes)).mean() for ring in finest], 1)
+    finest = [next(k_bin for k_bin in one.bins[::-1] if k_bin.data.size) for one in surveys.values()]
+    noise = np.maximum(
+        [ratio(squared(k_bin.data), k_bin.noise.power(k_bin.modes)).mean() for k_bin in finest], 1
+    )
     noisy = np.array(list(surveys))[noise > _NOISY * np.median(noise)]
     for index in noisy:
         notify(f"{names[index]}: it is far noisier than its sigma says, so a shared prior ignores it.")

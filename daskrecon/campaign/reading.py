@@ -188,7 +188,7 @@ def repeated_members(
 
 def _name(messages: list[str]) -> None:
     if messages:
-        notify(messages[0] + f" The like holds for {len(messages) - 1:,} more." * (len(messages) > 1))
+        notify(messages[0] + f" The same is true of {len(messages) - 1:,} more." * (len(messages) > 1))
 
 
 def _unsound(members: Members, *, combined: bool) -> tuple[list[int], list[int]]:

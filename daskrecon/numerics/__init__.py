@@ -5,7 +5,6 @@ flow x is ``G y``. Data are a flat list of *channels*: maps, or kinds of travel 
 wavevector, and arrays list their modes first. Lengths are in Mm and flows in m s⁻¹; depth is positive
 downward and the z flow upward.
 
-Read `problem.py` first, then `forward.py` for A, `noise/` for N, `prior/` for C and `methods/` for G.
-`inversion.py` puts them together for one member, and `transforms.py` takes its data to wavevectors and its
-cube back.
+Read `forward.py` for A, `noise/` for N, `prior/` for C and `methods/` for G. `edges/` fills margins and gaps,
+`resolution.py` gives the averaging kernels G A, and `doubts.py` judges the result.
 """

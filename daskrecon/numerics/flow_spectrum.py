@@ -1,8 +1,8 @@
-"""The flow's power in rings of |k|, measured without a prior.
+"""The flow's power in bins of |k|, measured without a prior.
 
 At each wavevector, weights w turn the data into one part of the flow, averaged about one depth: u = w y. Then
 
-    power = Σ (|u|² - w N wᴴ) over a ring
+    power = Σ (|u|² - w N wᴴ) over a bin
 
 is free of noise in the mean. The weights depend on the kernels and the noise alone. They are the quietest
 whose kernel w A is still about as near to its target as it can be. So where the data do not reach, the error
@@ -22,8 +22,8 @@ from daskrecon.numerics.depth_basis import DepthBasis
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.noise.model import Noise
+from daskrecon.numerics.prior.bin_fit import TAPER_OFFSETS, neighbours
 from daskrecon.numerics.prior.covariance import rotation, to_parts
-from daskrecon.numerics.prior.ring_fit import TAPER_OFFSETS, neighbours
 
 ROW_PARTS = ((0, 1), (0, 1), (2,), (0,), (1,))  # the parts that enter each row
 # These were chosen on the made-up instrument, with the flows of workflows/error_bars.py.
@@ -40,8 +40,8 @@ def target_thickness(depths: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class RingWeights:
-    """The weights of some modes of one ring, and their sums over those modes with their multiplicities."""
+class BinWeights:
+    """The weights of some modes of one bin, and their sums over those modes with their multiplicities."""
 
     modes: Modes
     weights: Array  # (mode, part · depth, channel)
@@ -58,7 +58,7 @@ class RingWeights:
         return np.tensordot(self.modes.multiplicity, squared(rows), 1)
 
 
-def ring_weights(forward: Forward, noise: Noise, modes: Modes, depths: Array, periodic: bool) -> RingWeights:
+def bin_weights(forward: Forward, noise: Noise, modes: Modes, depths: Array, periodic: bool) -> BinWeights:
     """The weights for targets at `depths`, and what follows from them.
 
     Open data are tapered, which mixes each mode with its neighbours; A and N are then taken over those.
@@ -109,7 +109,7 @@ def ring_weights(forward: Forward, noise: Noise, modes: Modes, depths: Array, pe
     }
     sums = {name: np.tensordot(modes.multiplicity, values, 1) for name, values in by_mode.items()}
     sums["noise"] = np.stack(pairs, axis=1).real.reshape(*rows.shape[1:], count)
-    return RingWeights(modes, weights.astype(np.complex64), sums)
+    return BinWeights(modes, weights.astype(np.complex64), sums)
 
 
 def _on_parts(forward: Forward, modes: Modes) -> Array:

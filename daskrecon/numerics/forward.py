@@ -168,7 +168,7 @@ class Forward:
 
 
 def compass(grid: Grid, k: Array) -> Modes:
-    """Four directions at each wavenumber `k`, enough for the mean of A over a ring."""
+    """Four directions at each wavenumber `k`, enough for the mean of A over a bin."""
     return Modes.around(grid, k, _COMPASS)
 
 

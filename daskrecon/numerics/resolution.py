@@ -62,15 +62,15 @@ def kernel_sums(modes: Modes, resolution: Array, forward: Forward, profiles: Arr
     moments = np.array(
         [gram(own.reshape(N_COMPONENTS, size, -1), w.reshape(N_COMPONENTS, size, -1)) for w in weighted]
     )
-    rings = _ring_weights(forward, modes)
-    near = rings.any(axis=0)
+    bins = _bin_weights(forward, modes)
+    near = bins.any(axis=0)
     return {
         "kernel_energy": on_depths(
             gram(kernels.reshape(N_COMPONENTS, N_COMPONENTS, size, -1)), profiles[:, None]
         ),
         "kernel_moments": on_depths(moments, profiles),
         "ring_resolution": profiles
-        @ np.tensordot(rings[:, near], resolution[near].real, 1).reshape(len(rings), N_COMPONENTS, size, -1),
+        @ np.tensordot(bins[:, near], resolution[near].real, 1).reshape(len(bins), N_COMPONENTS, size, -1),
     }
 
 
@@ -78,8 +78,8 @@ def add_up(*parts: Sums) -> Sums:
     return {name: np.sum([p[name] for p in parts if name in p], axis=0) for name in set().union(*parts)}
 
 
-def _ring_weights(forward: Forward, modes: Modes) -> Array:
-    """(ring, mode): weights for k = 0, and then for the mean over the ring at each `reference_k`."""
+def _bin_weights(forward: Forward, modes: Modes) -> Array:
+    """(bin, mode): weights for k = 0, and then for the mean over the bin at each `reference_k`."""
     box, k = modes.grid, np.append(0, forward.reference_k)[:, None]
     step = 2 * np.pi / min(box.ny * box.dy, box.nx * box.dx)
 
@@ -95,10 +95,10 @@ def summarise(
     """The averaging kernels, the error, and the depths that they vouch for. `prior` is the gain's, if any."""
     basis, factored = forward.basis, sums["ring_resolution"]
     # Kernels that integrate to zero show their shape in depth only at another wavenumber.
-    kernels, *rings = factored.reshape(*factored.shape[:3], N_COMPONENTS, -1) @ (
+    kernels, *bins = factored.reshape(*factored.shape[:3], N_COMPONENTS, -1) @ (
         basis.analysis / basis.thickness
     )
-    shape = np.array([ring[component, :, component] for component, ring in enumerate(rings)])
+    shape = np.array([k_bin[component, :, component] for component, k_bin in enumerate(bins)])
     energy = np.abs(sums["kernel_energy"])
     record = kernel_figures(
         forward.basis, kernels, shape, energy, sums["kernel_moments"], FWHM_PER_SIGMA / np.sqrt(box.area)

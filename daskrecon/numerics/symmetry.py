@@ -50,16 +50,16 @@ def opposite_signs(survey: Survey, shapes: Shapes, forward: Forward) -> Array:
         return suspects
     signs = np.where(suspects, -1, 1)
     strength = [
-        ratio(squared(ring.data), ring.noise.power(ring.modes)).sum() if len(ring.modes) else 0
-        for ring in survey.rings
+        ratio(squared(k_bin.data), k_bin.noise.power(k_bin.modes)).sum() if len(k_bin.modes) else 0
+        for k_bin in survey.bins
     ]
-    rings = [j for j in np.argsort(strength)[-3:] if strength[j]]
-    other_data = replace(survey, rings=[replace(ring, data=ring.data * signs) for ring in survey.rings])
+    bins = [j for j in np.argsort(strength)[-3:] if strength[j]]
+    other_data = replace(survey, bins=[replace(k_bin, data=k_bin.data * signs) for k_bin in survey.bins])
     other_kernels = replace(
         forward, weights=forward.weights * signs[:, None, None].astype(forward.weights.dtype)
     )
     as_given, *turned = (
-        log_likelihood(data, shapes, kernels, np.full(signs.size, -1), np.array(rings))
+        log_likelihood(data, shapes, kernels, np.full(signs.size, -1), np.array(bins))
         for data, kernels in ((survey, forward), (other_data, forward), (survey, other_kernels))
     )
     return suspects & (max(turned) > as_given + _DECISIVE)
@@ -76,20 +76,20 @@ def _suspects(survey: Survey, shapes: Shapes, forward: Forward) -> Array:
     flow = np.kron(np.diag([1.0, 1.0, 0.0]), projection @ shapes.covariance.mean(axis=0) @ projection.T)
     count = forward.channel_count
     agreement, expected = np.zeros((2, count, count))
-    for ring in (ring for ring in survey.rings if len(ring.modes)):
-        step = -(-len(ring.modes) // _MODES_PER_RING)
-        ring = replace(ring, modes=ring.modes[::step], data=ring.data[::step])
-        noise = ring.noise.power(ring.modes)
-        excess = (ratio(squared(ring.data), noise) - (noise > 0)).mean()
+    for k_bin in (k_bin for k_bin in survey.bins if len(k_bin.modes)):
+        step = -(-len(k_bin.modes) // _MODES_PER_RING)
+        k_bin = replace(k_bin, modes=k_bin.modes[::step], data=k_bin.data[::step])
+        noise = k_bin.noise.power(k_bin.modes)
+        excess = (ratio(squared(k_bin.data), noise) - (noise > 0)).mean()
         if excess < 0.3:
             continue
-        transfer = forward.transfer(ring.modes)
+        transfer = forward.transfer(k_bin.modes)
         signal = transfer @ flow @ adjoint(transfer)
         signal *= ratio(excess, ratio(np.einsum("kcc->kc", signal).real, noise).mean())
         weight = ratio(noise > 0, np.sqrt(np.einsum("kcc->kc", signal).real + noise))
         weight = weight[:, :, None] * weight[:, None, :]
-        covariance = ring.noise.root(ring.modes).covariance()
-        seen = ring.data[:, :, None] * ring.data[:, None, :].conj() - covariance
+        covariance = k_bin.noise.root(k_bin.modes).covariance()
+        seen = k_bin.data[:, :, None] * k_bin.data[:, None, :].conj() - covariance
         agreement += (seen * signal.conj() * weight**2).real.sum(axis=0)
         expected += squared(signal * weight).sum(axis=0)
     for table in (agreement, expected):

@@ -15,7 +15,7 @@ from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.numerics.edges.trend import fluctuations
 from daskrecon.numerics.forward import Forward
-from daskrecon.numerics.prior.rings import ring_means
+from daskrecon.numerics.prior.bins import bin_means
 from daskrecon.report import drawing
 from daskrecon.report.selection import member_index
 from daskrecon.schema import axes
@@ -141,7 +141,7 @@ def draw_spectrum(ax: Axes | None, inputs: Inputs, members: Members, index: int,
     modes, data = window.modes(), _read(members, index, place)
     spectrum = fluctuations(data[None], np.zeros(1), window, inputs.periodic)[0][0, modes.index]
     expected = np.concatenate([noise.power(some)[:, place] for some in modes.pieces()])
-    k, *powers = ring_means(modes, np.array([modes.k, squared(spectrum) * window.area, expected]))
+    k, *powers = bin_means(modes, np.array([modes.k, squared(spectrum) * window.area, expected]))
     if powers[0].any():
         guessed = " (guessed)" * (noise.origin == "cautious")
         for name, power in zip(("data", f"noise{guessed}"), powers, strict=True):

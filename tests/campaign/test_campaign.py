@@ -277,7 +277,7 @@ def test_the_smallest_of_many_workers_is_found(awkward, tmp_path, monkeypatch):
         run_campaign(awkward.maps, awkward.kernels, tmp_path / "out.nc")
 
 
-def test_the_prior_rests_on_as_many_members_as_its_sparsest_ring_needs(awkward):
+def test_the_prior_rests_on_as_many_members_as_its_sparsest_bin_needs(awkward):
     prior = read_and_fit(awkward.members(40), Given(awkward.kernels), Settings())[0].prior
-    # The innermost ring of a small map holds four modes, and a full sample is 128.
+    # The innermost bin of a small map holds four modes, and a full sample is 128.
     assert len(prior.fitted_sigma) == 32

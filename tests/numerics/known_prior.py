@@ -7,7 +7,7 @@ from tests import cases
 
 
 def known_prior(template, *, power=3e5, k_max=10.0):
-    """The same three shapes at every wavenumber, with a power that falls as 1/k² past the first ring."""
+    """The same three shapes at every wavenumber, with a power that falls as 1/k² past the first bin."""
     k = 0.1 * 1.3 ** np.arange(16)
     prior = template.isel(k=[0] * k.size).assign_coords(k=k).copy(deep=True)
     prior.weight[:] = 0
@@ -27,7 +27,7 @@ def mode_covariance(prior, depths, shape, pixel=cases.PIXEL):
     k = np.hypot(k_y, k_x)
     k[0, 0] = 1
     profiles = nodes @ np.einsum("jps,sde->jpde", prior.weight, prior.shape_covariance) @ nodes.T
-    # Between rings the total power passes geometrically, and the shape linearly.
+    # Between bins the total power passes geometrically, and the shape linearly.
     total = np.einsum(
         "jps,sdd,jp->j", prior.weight, prior.shape_covariance, prior.k.values[:, None] ** np.array([0, 0, 2])
     )

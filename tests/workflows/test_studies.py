@@ -10,7 +10,7 @@ import xarray as xr
 
 import daskrecon
 from daskrecon.synthetic.cells import Cell, planted_flow, scattered_centres
-from workflows import simulated_tiles, unlike_flows
+from workflows import simulated_tiles, supergranule_chain, unlike_flows
 
 pytestmark = pytest.mark.long
 WORKFLOWS = Path(__file__).parents[2] / "workflows"
@@ -61,6 +61,12 @@ def test_the_default_method_beats_zeros_on_flows_that_were_kept_aside():
     assert found[:, :2].max() < 0.9
     assert found[:, 2].max() < 1.15
     assert 0.55 < found[:, 3:6].mean() < 0.8
+
+
+def test_doppler_cubes_lead_to_the_average_of_their_cells(tmp_path):
+    scores = supergranule_chain.main([str(tmp_path), "--seed", "6"])
+    assert scores["relative error of radial_flow"] < 0.6
+    assert scores["radial_flow within one error"] > 0.6
 
 
 def test_wave_costs():

@@ -126,7 +126,7 @@ class Optimal(Method):
         return self.error_variance(own @ transfer, modes) + excess
 
     def kernel_leverage(self) -> Array:
-        """Each channel's error is taken as further noise, and sent through the gain at the prior's rings."""
+        """Each channel's error is taken as further noise, and sent through the gain at the prior's bins."""
         k, count = self.prior.k, len(self.channels)
         modes = compass(self.box, k)
         signal, root = np.einsum("kcc->k", self.covariance(modes)).real - count, self.noise.root(modes)
@@ -188,7 +188,7 @@ def _typical_estimates(covariance: DataCovariance, box: Grid) -> Array:
     seen = (forward.basis.analysis @ cross).reshape(len(knot), -1, N_COMPONENTS * forward.basis.rank)
     root = np.linalg.cholesky(transfer @ seen @ adjoint(transfer) + np.eye(transfer.shape[1]))
     estimates = cross @ adjoint(np.linalg.solve(root, transfer))[:, None]  # (probe, part, depth, channel)
-    estimates[:-1] *= probes.k[:-1, None, None, None]  # A ring's variance grows as k².
+    estimates[:-1] *= probes.k[:-1, None, None, None]  # A bin's variance grows as k².
     estimates[:-1, 2] *= probes.k[:-1, None, None]
     energy = (np.abs(estimates) ** 2).sum(axis=3) @ forward.basis.thickness  # (probe, part)
     scale = np.tile(energy[:-1].sum(axis=0), (len(knot), 1))

@@ -8,7 +8,7 @@ from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.methods.base import Fitted, Method, Option, Parameters
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.spectrum import Spectrum
-from daskrecon.numerics.prior.rings import sample_rings
+from daskrecon.numerics.prior.bins import sample_bins
 
 _DAMPING = Option(
     "damping",
@@ -61,11 +61,13 @@ def _likeliest(spectra: Array, window: Grid, forward: Forward, noise: Noise) -> 
     Along a singular vector of whitened A with the value s, the data then have the variance 1 + s²/λ.
     """
     dampings, cost = np.logspace(-18, 8, 261) * forward.strength.max() ** 2 / np.mean(noise.rms**2), 0
-    for ring in sample_rings(spectra, window, noise, _MODES_PER_RING):
-        if len(ring.modes):
-            root = noise.root(ring.modes)
-            vectors, values, _ = np.linalg.svd(root.whiten(forward.transfer(ring.modes)), full_matrices=False)
-            power = squared(matvec(adjoint(vectors), root.whiten(ring.data[..., None])[..., 0]))
+    for k_bin in sample_bins(spectra, window, noise, _MODES_PER_RING):
+        if len(k_bin.modes):
+            root = noise.root(k_bin.modes)
+            vectors, values, _ = np.linalg.svd(
+                root.whiten(forward.transfer(k_bin.modes)), full_matrices=False
+            )
+            power = squared(matvec(adjoint(vectors), root.whiten(k_bin.data[..., None])[..., 0]))
             variance = 1 + values**2 / dampings[:, None, None]
-            cost += (np.log(variance) + power / variance).sum(axis=2) @ ring.weights
+            cost += (np.log(variance) + power / variance).sum(axis=2) @ k_bin.weights
     return float(dampings[np.argmin(cost)])

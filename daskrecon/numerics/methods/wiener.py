@@ -10,7 +10,7 @@ from daskrecon.numerics.methods.base import Fitted, Option
 from daskrecon.numerics.methods.lstsq import RCOND, Pseudoinverse
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.spectrum import Spectrum
-from daskrecon.numerics.prior.rings import ring_means
+from daskrecon.numerics.prior.bins import bin_means
 
 _LEAST_INTEGRAL = 0.01
 
@@ -66,13 +66,13 @@ class Wiener(Pseudoinverse):
 def _signal(spectra: Array, window: Grid, box: Grid, noise: Noise, shape: Spectrum | None) -> Spectrum:
     """S(k), scaled so that the total powers of signal and noise stand as the mean of variance / σ².
 
-    Its shape is the user's, or else the data's own power in rings, less that of the noise.
+    Its shape is the user's, or else the data's own power in bins, less that of the noise.
     """
     modes, present = window.modes(), noise.present
     power = squared(spectra[:, modes.index][present]).T / noise.sigma[present] ** 2
     variance = modes.multiplicity @ power
     if shape is None:
         expected = noise.power(modes)[:, present] / noise.sigma[present] ** 2 / window.area
-        k, excess = ring_means(modes, np.array([modes.k, ratio(power - expected, variance).mean(axis=1)]))
+        k, excess = bin_means(modes, np.array([modes.k, ratio(power - expected, variance).mean(axis=1)]))
         shape = Spectrum((k,), np.maximum(excess, 0)[:, None]).normalised(box)
     return Spectrum(shape.axes, shape.power * variance.mean())

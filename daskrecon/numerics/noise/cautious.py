@@ -35,7 +35,7 @@ def looks_white(data: Array, sigma: Array, pixel: tuple[float, float]) -> bool:
     power = squared(spectra[:, modes.index]) * patch[0].size / sigma[used, None] ** 2
     cycles = np.hypot(modes.waves_y / grid.ny, modes.waves_x / grid.nx)
     outer, inner = (
-        np.median(power[:, ring].mean(axis=1)) for ring in (cycles > 0.5, (cycles > 0.37) & (cycles <= 0.5))
+        np.median(power[:, k_bin].mean(axis=1)) for k_bin in (cycles > 0.5, (cycles > 0.37) & (cycles <= 0.5))
     )
     return bool(outer > _ENOUGH or (outer > _TOO_LITTLE and inner < _FLAT * outer))
 

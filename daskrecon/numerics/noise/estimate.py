@@ -1,7 +1,7 @@
 """Estimate N(k) from samples of pure noise.
 
 A plain sample covariance has too small eigenvalues, and a gain would trust just those. So the modes of a
-ring are pooled, and the eigenvectors come from some samples but the power along them from the others.
+bin are pooled, and the eigenvectors come from some samples but the power along them from the others.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from daskrecon.numerics.noise.full import FullNoise, band_of, unit_table
 
 FOLDS = 4  # each is left out in turn, so there must be as many samples
 _SECTORS = 6  # of the half plane
-_VALUES_PER_CHANNEL = 16  # in the pool of a ring
+_VALUES_PER_CHANNEL = 16  # in the pool of a bin
 _LINKED = 3.0  # squared coherence of two channels, over that of chance
 
 
@@ -32,13 +32,13 @@ def estimate_noise(spectra: Array, grid: Grid, pairs: Array) -> FullNoise:
     """From `spectra` (sample, channel, mode), as `Grid.transform` gives them.
 
     `pairs` lists the channels that form horizontal vectors. With those turned along and across k,
-    isotropic noise has one real matrix for a whole ring. The samples decide how far that holds.
+    isotropic noise has one real matrix for a whole bin. The samples decide how far that holds.
     """
     every = grid.modes()
     power = squared(spectra).mean(axis=0).T[every.index]
     modes = every[(every.k > 0) & (every.k <= max(band_of(grid, power), every.k[every.k > 0].min() * 3))]
     turned = _turned(spectra[:, :, modes.index].transpose(2, 0, 1), modes, pairs)
-    amplitude = _ring_amplitudes(turned, modes)
+    amplitude = _bin_amplitudes(turned, modes)
     turned *= ratio(1.0, amplitude).astype(np.float32)[:, None]
     tables, sigma = [], np.empty(spectra.shape[1])
     for channels in _independent_sets(turned, modes, pairs):
@@ -66,11 +66,11 @@ def _step(grid: Grid) -> float:
     return 2 * np.pi / max(grid.ny * grid.dy, grid.nx * grid.dx)
 
 
-def _ring_amplitudes(turned: Array, modes: Modes) -> Array:
-    """(mode, channel): the RMS against |k|, so that steep spectra can be pooled across rings."""
-    _, ring = np.unique(np.round(modes.k / _step(modes.grid) + 0.013), return_inverse=True)
+def _bin_amplitudes(turned: Array, modes: Modes) -> Array:
+    """(mode, channel): the RMS against |k|, so that steep spectra can be pooled across bins."""
+    _, k_bin = np.unique(np.round(modes.k / _step(modes.grid) + 0.013), return_inverse=True)
     k, *powers = (
-        np.bincount(ring, v) / np.bincount(ring) for v in (modes.k, *squared(turned).mean(axis=1).T)
+        np.bincount(k_bin, v) / np.bincount(k_bin) for v in (modes.k, *squared(turned).mean(axis=1).T)
     )
     logarithms = [np.interp(modes.k, k, np.log(np.maximum(p, 1e-20 * p.max()))) for p in powers]
     return np.exp(np.transpose(logarithms) / 2)
@@ -81,9 +81,9 @@ def _independent_sets(turned: Array, modes: Modes, pairs: Array) -> list[Array]:
 
     Chance is measured as the coherence with the next sample, which has the same spectrum and taper.
     """
-    ring = np.round(modes.k / (2 * _step(modes.grid)))
+    k_bin = np.round(modes.k / (2 * _step(modes.grid)))
     found, chance = np.zeros((2, turned.shape[2], turned.shape[2]))
-    for values in (turned[ring == r] for r in np.unique(ring)):
+    for values in (turned[k_bin == r] for r in np.unique(k_bin)):
         rows, shifted = (v.reshape(-1, turned.shape[2]) for v in (values, np.roll(values, 1, axis=1)))
         found += squared(rows.T @ rows.conj()) / len(rows)
         chance += squared(rows.T @ shifted.conj()) / len(rows)
@@ -101,7 +101,7 @@ def _in_folds(values: Array, modes: Modes) -> _Samples:
 
 
 def _matrices(samples: _Samples) -> Array:
-    """(mode, channel, channel): linear in |k| between rings that are as narrow as the samples allow."""
+    """(mode, channel, channel): linear in |k| between bins that are as narrow as the samples allow."""
     modes, size = samples.modes, samples.values.shape[3]
     k, needed = modes.k, _VALUES_PER_CHANNEL * size / samples.counts.sum()
     angle = np.arctan2(modes.k_y, modes.k_x)
@@ -114,15 +114,15 @@ def _matrices(samples: _Samples) -> Array:
         width = max(1.01 * nearest, 0.5 * _step(modes.grid), 0.02 * centre)
         here = np.flatnonzero(distance < width)
         weight = (1 - distance[here] / width).astype(np.float32)
-        found = _ring_matrices(samples.values[:, here], samples.counts, weight, sector[here])
+        found = _bin_matrices(samples.values[:, here], samples.counts, weight, sector[here])
         matrices[here] += weight[:, None, None] * found.astype(np.complex64)[sector[here]]
         total[here] += weight
         centre = min(centre + 0.7 * width, k[total == 0].min(initial=np.inf))
     return matrices / total[:, None, None]
 
 
-def _ring_matrices(values: Array, counts: Array, weight: Array, sector: Array) -> Array:
-    """(sector, channel, channel), from `values` (fold, mode, sample, channel) of one ring."""
+def _bin_matrices(values: Array, counts: Array, weight: Array, sector: Array) -> Array:
+    """(sector, channel, channel), from `values` (fold, mode, sample, channel) of one bin."""
     size = values.shape[3]
     weighted = values * np.sqrt(weight)[:, None, None]
     by_sector = [weighted[:, sector == s].reshape(FOLDS, -1, size) for s in range(_SECTORS)]

@@ -24,7 +24,7 @@ from daskrecon.numerics.prior.shapes import Shapes
 
 TRUST_IN_USUAL = 6.0  # weight of the default mixture of shapes in a fit, in measurements
 _TRUST_IN_LEVEL = 8.0  # weight of the level of the unseen flow in a draw, in measurements
-_STEEPEST = 100.0  # largest ratio of power between neighbouring rings that is bridged geometrically
+_STEEPEST = 100.0  # largest ratio of power between neighbouring bins that is bridged geometrically
 
 
 def rotation(modes: Modes, k_least: float) -> Array:
@@ -57,14 +57,14 @@ def to_parts(transfer: Array, modes: Modes, k_least: float) -> Array:
 
 @dataclass(frozen=True)
 class Prior:
-    """Weights of the shapes in rings of |k|, as spectral densities.
+    """Weights of the shapes in bins of |k|, as spectral densities.
 
     The variance of the flow is ``∫ C(k) d²k / (2π)²``, so a prior holds for any size of box.
     """
 
     shapes: Shapes
-    k: Array  # ring centres, rad Mm⁻¹
-    weights: Array  # (ring, part, shape)
+    k: Array  # bin centres, rad Mm⁻¹
+    weights: Array  # (bin, part, shape)
     k_max: float
     mean_power: Array  # (component,): depth dependence of the mean flow, m² s⁻² Mm²
     noise_level: Spectrum  # noise power found, over that declared
@@ -73,7 +73,7 @@ class Prior:
     sigma_floor: float  # in the data's unit; below it, double precision cannot tell signal from noise
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave the large cached arrays behind when a prior travels."""
+        """Pickle without the cached arrays."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def corrected(self, declared: Noise) -> Noise:
@@ -81,24 +81,24 @@ class Prior:
         return replace(declared, sigma=np.maximum(declared.sigma, self.sigma_floor)).raised(self.noise_level)
 
     @cached_property
-    def rings(self) -> Array:
-        """(ring, 3, depth, 3, depth): the covariance of along, across and lift."""
+    def bins(self) -> Array:
+        """(bin, 3, depth, 3, depth): the covariance of along, across and lift."""
         nodes = self.shapes.depth.size
         summed = self.shapes.summed(self.weights.reshape(self.k.size, -1))
         return summed.reshape(-1, N_COMPONENTS, nodes, N_COMPONENTS, nodes)
 
     @property
     def part_power(self) -> Array:
-        """(ring, 3, depth): the spectral density of the flow along k, across k and upward."""
+        """(bin, 3, depth): the spectral density of the flow along k, across k and upward."""
         scale = np.stack([np.ones_like(self.k), np.ones_like(self.k), self.k**2], axis=1)
-        return np.einsum("jpdpd->jpd", self.rings) * scale[..., None]
+        return np.einsum("jpdpd->jpd", self.bins) * scale[..., None]
 
     @cached_property
     def knots(self) -> Array:
-        """The covariances between which C(k) is interpolated: the rings, and last that of the mean flow.
+        """The covariances between which C(k) is interpolated: the bins, and last that of the mean flow.
 
         The mean takes that of the scales which hold the flow's variance, so that the horizontally
-        integrated kernels speak for the cube and not for an empty ring.
+        integrated kernels speak for the cube and not for an empty bin.
         """
         variance = self.part_power.sum(axis=2) * self.k[:, None] ** 2
         share = ratio(variance, variance.sum(axis=0))
@@ -106,17 +106,17 @@ class Prior:
         blocks = np.einsum(
             "jp,jpdpe->pde",
             share * np.where(np.arange(N_COMPONENTS) == 2, self.k[:, None] ** 2, 1),
-            self.rings,
+            self.bins,
         )
         blocks[:2] = blocks[:2].mean(axis=0)
         blocks += self.mean_power[:, None, None] * self.shapes.covariance.mean(axis=0)
-        return np.concatenate([self.rings, np.einsum("pq,pde->pdqe", np.eye(N_COMPONENTS), blocks)[None]])
+        return np.concatenate([self.bins, np.einsum("pq,pde->pdqe", np.eye(N_COMPONENTS), blocks)[None]])
 
     def varied(self, generator: np.random.Generator) -> "Prior":
         """Another prior that the data allow, with the same mean.
 
         They cannot tell how the flow that they do not see is spread over depths and parts. So each shape's
-        weight takes one gamma-distributed factor in all rings, as if `TRUST_IN_USUAL` measurements had
+        weight takes one gamma-distributed factor in all bins, as if `TRUST_IN_USUAL` measurements had
         set the mixture, and all take one more for the level of that flow.
         """
         variances = (
@@ -131,8 +131,8 @@ class Prior:
     def interpolation(self, modes: Modes) -> tuple[Array, Array]:
         """Two knots (mode, 2) and their factors (mode, 2), whose sum is C(k).
 
-        The shape passes linearly from ring to ring and the power geometrically; it fades to zero at
-        `k_max`. Steps between rings would ring far across the map.
+        The shape passes linearly from bin to bin and the power geometrically; it fades to zero at
+        `k_max`. Steps between bins would bin far across the map.
         """
         k, last = modes.k, self.k.size - 1
         nodes = np.log(np.append(self.k, max(self.k_max, self.k[-1] * 1.001)))

@@ -10,14 +10,14 @@ from daskrecon.numerics.arrays import Array, ratio, squared
 from daskrecon.numerics.forward import Forward, compass
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.spectrum import Spectrum
+from daskrecon.numerics.prior.bin_fit import TAPER_OFFSETS, Bin, Likelihood, NoiseRange
+from daskrecon.numerics.prior.bins import bin_edges
 from daskrecon.numerics.prior.covariance import Prior
-from daskrecon.numerics.prior.ring_fit import TAPER_OFFSETS, Likelihood, NoiseRange, Ring
-from daskrecon.numerics.prior.rings import ring_edges
 from daskrecon.numerics.prior.shapes import Shapes
 from daskrecon.numerics.prior.survey import Survey
-from daskrecon.numerics.prior.weights import Candidates, candidates_of, fit_centre, fit_ring
+from daskrecon.numerics.prior.weights import Candidates, candidates_of, fit_bin, fit_centre
 
-# Gains in log likelihood over pure noise: what a ring of noise may have, and what shows a flow beyond that.
+# Gains in log likelihood over pure noise: what a bin of noise may have, and what shows a flow beyond that.
 _CHANCE, _SIGNIFICANT = 2.0, 6.0
 _WIDE = 0.12  # kernels over the window; narrower ones hardly change from a mode to the next
 _EXCESS_NOISE = 1.3
@@ -37,30 +37,30 @@ def fit(
 ) -> Prior:
     """The prior that best explains `surveys`, for channels that aim at a `component`, or at -1.
 
-    The noise level is learnt in each ring, so what no flow explains counts as noise, be it from the kernels'
+    The noise level is learnt in each bin, so what no flow explains counts as noise, be it from the kernels'
     errors. Unless the noise was only taken to be white, the level hardly falls.
     """
     filled, white = surveys[0].filled, surveys[0].noise.origin == "white" and not kernel_error
     candidates = candidates_of(shapes, forward, component)
     redundancy, offsets = surveys[0].redundancy, _offsets(surveys[0], forward)
-    rings = [Ring([s.rings[j] for s in surveys], redundancy, offsets) for j in filled]
-    k = np.array([ring.k for ring in rings])
+    bins = [Bin([s.bins[j] for s in surveys], redundancy, offsets) for j in filled]
+    k = np.array([k_bin.k for k_bin in bins])
     clarity = _clarity(k, forward, surveys[0].window)
     least = 1e-6 if white else _LEAST_OF_GUESS if surveys[0].noise.origin == "cautious" else 1.0
-    usual = _usual_level(rings, clarity)
+    usual = _usual_level(bins, clarity)
     declared = surveys[0].noise.origin in ("spectra", "covariance") and not kernel_error
     noise = NoiseRange(least, usual, _MOST_OF_DECLARED * usual if declared else np.inf)
     fading = (clarity < _CLEAR) & (np.arange(k.size) > clarity.argmax())
     loud = [
-        j for j, ring in enumerate(rings) if clarity[j] > _DIM or ring.power > _EXCESS_NOISE * noise.usual
+        j for j, k_bin in enumerate(bins) if clarity[j] > _DIM or k_bin.power > _EXCESS_NOISE * noise.usual
     ]
     count = min(max(loud, default=0) + 3, np.flatnonzero(clarity >= min(_BLIND, clarity.max()))[-1] + 1)
 
     with ThreadPoolExecutor(threads) as pool:
-        models, fits = _fitted(forward, candidates, rings[:count], noise, fading[:count], pool.map)
+        models, fits = _fitted(forward, candidates, bins[:count], noise, fading[:count], pool.map)
     evidence = np.array([model.evidence(*found) for model, found in zip(models, fits, strict=True)])
     last = _last_with_signal(evidence, clarity[:count])
-    levels = np.array([max(ring.power, noise.least) for ring in rings])
+    levels = np.array([max(k_bin.power, noise.least) for k_bin in bins])
     levels[: last + 1] = [level for _, level in fits[: last + 1]]
 
     kept = max(last + 1, 1)
@@ -69,9 +69,9 @@ def fit(
         shapes,
         k[:kept],
         weights.reshape(kept, -1, len(shapes.covariance)),
-        float(ring_edges(surveys[0].window)[filled[last] + 1]) if last >= 0 else 0.0,
+        float(bin_edges(surveys[0].window)[filled[last] + 1]) if last >= 0 else 0.0,
         np.mean([s.mean_power for s in surveys], axis=0),
-        Spectrum((k,), _settled_levels(levels, rings, white)[:, None]),
+        Spectrum((k,), _settled_levels(levels, bins, white)[:, None]),
         surveys[0].noise.origin,
         np.array([s.sigma for s in surveys]),
         max(s.sigma_floor for s in surveys),
@@ -81,22 +81,22 @@ def fit(
 def _fitted(
     forward: Forward,
     candidates: Candidates,
-    rings: list[Ring],
+    bins: list[Bin],
     noise: NoiseRange,
     fading: Array,
     each: Callable[..., Any] = map,
 ) -> tuple[list[Likelihood], list[tuple[Array, float]]]:
-    """Each ring's likelihood, and its weights and noise level. `each` maps a function over the rings."""
+    """Each bin's likelihood, and its weights and noise level. `each` maps a function over the bins."""
 
-    def likelihood(ring: Ring) -> Likelihood:
-        return Likelihood(ring, forward, candidates.seen, candidates.usual * candidates.unit(ring.k), noise)
+    def likelihood(k_bin: Bin) -> Likelihood:
+        return Likelihood(k_bin, forward, candidates.seen, candidates.usual * candidates.unit(k_bin.k), noise)
 
-    models = list(each(likelihood, rings))
-    return models, list(each(fit_ring, models, *fit_centre(models, candidates, fading, each)))
+    models = list(each(likelihood, bins))
+    return models, list(each(fit_bin, models, *fit_centre(models, candidates, fading, each)))
 
 
 def _last_with_signal(evidence: Array, clarity: Array) -> int:
-    """The finest ring with a flow; -1 if there is none.
+    """The finest bin with a flow; -1 if there is none.
 
     The first needs strong `evidence`, and so does any after a gap.
     """
@@ -112,10 +112,10 @@ def _last_with_signal(evidence: Array, clarity: Array) -> int:
 def log_likelihood(
     survey: Survey, shapes: Shapes, forward: Forward, component: Array, places: Array
 ) -> float:
-    """How well the best flow explains one member's rings at some `places`, with the noise as declared."""
+    """How well the best flow explains one member's bins at some `places`, with the noise as declared."""
     candidates = candidates_of(shapes, forward, component)
-    rings = [Ring([survey.rings[j]], survey.redundancy, _offsets(survey, forward)) for j in sorted(places)]
-    models, fits = _fitted(forward, candidates, rings, NoiseRange(1, 1, 1), np.zeros(len(rings), bool))
+    bins = [Bin([survey.bins[j]], survey.redundancy, _offsets(survey, forward)) for j in sorted(places)]
+    models, fits = _fitted(forward, candidates, bins, NoiseRange(1, 1, 1), np.zeros(len(bins), bool))
     return sum(model.log_likelihood(*found) for model, found in zip(models, fits, strict=True))
 
 
@@ -129,29 +129,29 @@ def _offsets(survey: Survey, forward: Forward) -> Array:
 
 
 def _clarity(k: Array, forward: Forward, grid: Grid) -> Array:
-    """The kernels' response in each ring, over the best one."""
+    """The kernels' response in each bin, normalised to its maximum."""
     transfer = forward.transfer(compass(grid, k))
     response = squared(transfer).reshape(k.size, -1).sum(axis=1)
     return ratio(response, response.max())
 
 
-def _usual_level(rings: list[Ring], clarity: Array) -> float:
+def _usual_level(bins: list[Bin], clarity: Array) -> float:
     """1, unless the finest scales, to which the kernels are blind, show that sigma is too small."""
-    finest = rings[-1]
-    if clarity[-1] * max(ring.power for ring in rings) > 0.1 * finest.power:
+    finest = bins[-1]
+    if clarity[-1] * max(k_bin.power for k_bin in bins) > 0.1 * finest.power:
         return 1.0
     # A spectrum that claims next to no noise out there may be off by much without sigma being so.
     sample = finest.samples[0]
     return max(1.0, finest.power * min(1.0, 20 * float(sample.noise.shape(sample.modes).mean())))
 
 
-def _settled_levels(levels: Array, rings: list[Ring], white: bool) -> Array:
+def _settled_levels(levels: Array, bins: list[Bin], white: bool) -> Array:
     """Keep the declared noise unless the maps clearly contradict it, and never claim less in total."""
-    scatter = 4 * np.sqrt([ring.redundancy / ring.values for ring in rings])
+    scatter = 4 * np.sqrt([k_bin.redundancy / k_bin.values for k_bin in bins])
     clear = np.abs(np.log(levels)) > np.log(_EXCESS_NOISE) + scatter
     if not white:
         return np.where(clear, levels, 1.0)
     if not clear.any():
         return np.ones_like(levels)
-    mean = np.average(levels, weights=[ring.size for ring in rings])
+    mean = np.average(levels, weights=[k_bin.size for k_bin in bins])
     return levels + max(1 - mean, 0) * (mean < 1 / _EXCESS_NOISE)

@@ -13,7 +13,7 @@ from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.spectrum import Spectrum
-from daskrecon.numerics.prior.rings import SAMPLE_SIZE, RingSample, sample_rings
+from daskrecon.numerics.prior.bins import SAMPLE_SIZE, BinSample, sample_bins
 
 _DYNAMIC_RANGE = 1e-5  # of amplitudes within one mode's solve
 # Limits g in `_allowance`. Maps share the errors of their travel times, which partly cancel between them.
@@ -23,9 +23,9 @@ TAPER_REDUNDANCY = (35 / 18) ** 2  # <w⁴> / <w²>² of the Hann window, for ea
 
 @dataclass(frozen=True)
 class Survey:
-    """What the prior needs to know of one member."""
+    """One member's Fourier amplitudes, sampled by wavenumber bin."""
 
-    rings: list[RingSample]
+    bins: list[BinSample]
     sigma: Array  # as declared
     mean_power: Array  # (component,): how much the mean flow varies with depth, m² s⁻² Mm²
     sigma_floor: float
@@ -40,15 +40,15 @@ class Survey:
 
     @property
     def noise(self) -> Noise:
-        return self.rings[0].noise
+        return self.bins[0].noise
 
     def with_noise(self, noise: Noise) -> "Survey":
-        return replace(self, rings=[replace(ring, noise=noise) for ring in self.rings])
+        return replace(self, bins=[replace(k_bin, noise=noise) for k_bin in self.bins])
 
     @property
     def filled(self) -> list[int]:
-        """The rings that hold any modes."""
-        return [j for j, sample in enumerate(self.rings) if len(sample.modes)]
+        """The bins that hold any modes."""
+        return [j for j, sample in enumerate(self.bins) if len(sample.modes)]
 
 
 def survey(
@@ -67,7 +67,7 @@ def survey(
     """Sample about `size` modes in each bin of wavenumber from `data` (channel, y, x).
 
     `noise` is as declared. `fill` closes the gaps in place of a rough interpolation, and `turn` is as for
-    `sample_rings`.
+    `sample_bins`.
     """
     sigma, (spectra, planes) = noise.sigma, fluctuations(data, channels.groups, window, periodic, fill)
     loudest = np.sqrt(squared(spectra).max() * window.ny * window.nx)
@@ -78,16 +78,16 @@ def survey(
         swing[:, own].var(axis=1).sum() if (own := noise.present & (channels.component == c)).any() else 0
         for c in range(N_COMPONENTS)
     ]
-    rings = sample_rings(spectra, window, noise, size, turn)
+    bins = sample_bins(spectra, window, noise, size, turn)
     # The n kernels of travel times err independently, so one combination of them gets ε/√n. Maps keep
     # the whole ε, because an inversion correlates the errors.
     apart = 1 if channels.are_maps else len(channels)
-    allowance = _allowance(rings, kernel_error / np.sqrt(apart))
-    found = Survey(rings, sigma, np.array(shear) * window.area, floor, allowance, window, periodic)
+    allowance = _allowance(bins, kernel_error / np.sqrt(apart))
+    found = Survey(bins, sigma, np.array(shear) * window.area, floor, allowance, window, periodic)
     return found.with_noise(noise.raised(allowance))
 
 
-def _allowance(rings: list[RingSample], share: float) -> Spectrum:
+def _allowance(bins: list[BinSample], share: float) -> Spectrum:
     """``1 + g ε² Q(|k|)``, where Q is a mode's whitened signal power, ``yᴴN⁻¹y`` less the count of channels.
 
     Kernels that are wrong by the `share` ε may put that much of the signal into any combination of channels.
@@ -96,10 +96,10 @@ def _allowance(rings: list[RingSample], share: float) -> Spectrum:
     if not share:
         return Spectrum.white()
     k, signal = [], []
-    for ring in (ring for ring in rings if len(ring.modes)):
-        root = ring.noise.root(ring.modes)
-        power = squared(root.whiten(ring.data[..., None])).sum(axis=(1, 2))
+    for k_bin in (k_bin for k_bin in bins if len(k_bin.modes)):
+        root = k_bin.noise.root(k_bin.modes)
+        power = squared(root.whiten(k_bin.data[..., None])).sum(axis=(1, 2))
         leverage = min(root.leverage().mean(), MOST_LEVERAGE)
-        k.append(np.average(ring.modes.k, weights=ring.weights))
-        signal.append(leverage * max(np.average(power, weights=ring.weights) - ring.noise.present.sum(), 0))
+        k.append(np.average(k_bin.modes.k, weights=k_bin.weights))
+        signal.append(leverage * max(np.average(power, weights=k_bin.weights) - k_bin.noise.present.sum(), 0))
     return Spectrum((np.array(k),), 1 + share**2 * np.array(signal)[:, None])

@@ -1,9 +1,9 @@
-"""Fit the weights of the shapes in two stages: one plain flow for all rings, and then each ring about that.
+"""A hierarchical prior: one smooth spectrum, and each wavenumber bin shrunk towards it.
 
-The *centre* has a smooth spectrum, and one mixture of the shapes at all wavenumbers. A ring's own weights
-have a gamma prior about the centre's, so they leave it only as far as that ring's data demand. What the
-data do not see thus keeps the centre's variance, which `error` then holds, and cannot grow to explain noise.
-A fixed number of steps keeps the fit a smooth function of the data.
+The hyperprior's mean, or *centre*, has a smooth spectrum and one mixture of the shapes at all wavenumbers.
+A bin's own weights have a gamma hyperprior about it, so they leave it only as far as that bin's data demand.
+What the data do not see thus keeps the centre's variance, which `error` then holds, and cannot grow to
+explain noise. A fixed number of steps keeps the fit a smooth function of the data.
 """
 
 from collections.abc import Callable
@@ -15,14 +15,14 @@ import numpy as np
 from daskrecon.numerics.arrays import Array, ratio
 from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import Forward
+from daskrecon.numerics.prior.bin_fit import STEP_POWER, Likelihood
 from daskrecon.numerics.prior.covariance import TRUST_IN_USUAL
-from daskrecon.numerics.prior.ring_fit import STEP_POWER, Likelihood
 from daskrecon.numerics.prior.shapes import PARTS, Shapes
 
 _CENTRE_STEPS, _RING_STEPS = 14, 16
 _STEPS_AT_USUAL_NOISE = 5  # or the noise would take what the flow has not yet explained
-_TRUST_IN_CENTRE = 10.0  # as how many measurements the centre counts in each ring
-_STIFFNESS = 10.0  # of ln power against ln k: the inverse variance of its bend from ring to ring
+_TRUST_IN_CENTRE = 10.0  # as how many measurements the centre counts in each bin
+_STIFFNESS = 10.0  # of ln power against ln k: the inverse variance of its bend from bin to bin
 _SCALE_HEIGHT = 4.0  # Mm; mass conservation makes the upflow about k times this times the horizontal flow
 _FAINT = 2.0  # power over that of the noise
 _LEAK = 0.1  # Given a density, mass is conserved unless the data say otherwise.
@@ -70,13 +70,13 @@ def candidates_of(shapes: Shapes, forward: Forward, component: Array) -> Candida
 def fit_centre(
     models: list[Likelihood], candidates: Candidates, fading: Array, each: Callable[..., Any]
 ) -> tuple[Array, Array, Array]:
-    """The centre's weights and shares (ring, shape), and each ring's noise level.
+    """The centre's weights and shares (bin, shape), and each bin's noise level.
 
     Where the kernels are `fading`, its spectrum does not rise. Where the data are also little more than
     noise, it falls as 1/k² at least, or a noise that is somewhat off its model would pass for a strong,
     fine flow.
     """
-    units = np.array([candidates.unit(model.ring.k) for model in models])
+    units = np.array([candidates.unit(model.k_bin.k) for model in models])
     bends = np.diff(np.eye(len(models)), 2, axis=0)
     stiffness, usual = _STIFFNESS * bends.T @ bends, candidates.usual
     shares = usual
@@ -84,7 +84,7 @@ def fit_centre(
     needed = np.array([model.needed for model in models])
     if not needed.any():
         return 0 * units, np.tile(shares, (len(models), 1)), levels
-    k, power = np.array([(model.ring.k, model.ring.power) for model in models]).T
+    k, power = np.array([(model.k_bin.k, model.k_bin.power) for model in models]).T
 
     def bounded(log_power: Array) -> Array:
         fall = np.where(power < _FAINT * levels, 2 * np.diff(np.log(k), prepend=0), 0)
@@ -102,7 +102,7 @@ def fit_centre(
         if not step:  # A prior must not vouch for a part of the flow that no channel feels.
             usual = usual * (expected.sum(axis=0) > 1e-24 * expected.sum())
             shares = usual = usual / usual.sum()
-        # The spectrum takes each ring's whole misfit, and the mixture what is left of it in each shape.
+        # The spectrum takes each bin's whole misfit, and the mixture what is left of it in each shape.
         seen, growth = expected.sum(axis=1) + 1e-9, ratio(observed.sum(axis=1), expected.sum(axis=1), 1.0)
         pull = seen * np.log(np.maximum(growth, 1e-6)) - stiffness @ log_power
         change = STEP_POWER * np.linalg.solve(np.diag(seen) + stiffness, pull)
@@ -117,8 +117,8 @@ def fit_centre(
     return np.exp(log_power)[:, None] * shares * units, np.tile(shares, (len(models), 1)), levels
 
 
-def fit_ring(model: Likelihood, centre: Array, shares: Array, level: float) -> tuple[Array, float]:
-    """The ring's own weights, and its noise level."""
+def fit_bin(model: Likelihood, centre: Array, shares: Array, level: float) -> tuple[Array, float]:
+    """The bin's own weights, and its noise level."""
     weights, trust = centre, _TRUST_IN_CENTRE * shares
     for _ in range(_RING_STEPS):
         observed, expected, level = model.slopes(weights, level)

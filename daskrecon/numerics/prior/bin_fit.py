@@ -1,4 +1,4 @@
-"""The marginal likelihood of one ring's data, given the weights of the shapes and the noise level.
+"""The marginal likelihood of one bin's data, given the weights of the shapes and the noise level.
 
 The whitened data y of a mode have the covariance ``S = Σ weight · B + level · I``, with B = A Φ Aᴴ for
 each shape Φ. At the maximum ``Σ yᴴS⁻¹B S⁻¹y = Σ tr S⁻¹B``, and the ratio of the two is the update.
@@ -16,15 +16,15 @@ from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Modes
 from daskrecon.numerics.noise.full import FullNoise
 from daskrecon.numerics.noise.model import Root
+from daskrecon.numerics.prior.bins import BinSample
 from daskrecon.numerics.prior.covariance import to_parts
-from daskrecon.numerics.prior.rings import RingSample
 
 STEP_POWER = 0.85  # 0.5 always climbs, but slowly; 1 can oscillate
 # Waves along y and x, with the variance of the Hann window's leakage: a third of a wave squared.
 TAPER_OFFSETS = np.sqrt(2 / 3) * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
 _FEW_CHANNELS = 24  # More are compressed to the combinations that a flow can reach.
 _UNREACHED = 1e-4  # signal over noise, in power
-_NOISE_TRUST = 10.0  # the usual noise level counts as this many measurements in each ring
+_NOISE_TRUST = 10.0  # the usual noise level counts as this many measurements in each bin
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,10 @@ class NoiseRange:
     most: float
 
 
-class Ring:
-    """The sampled modes of all members in one ring."""
+class Bin:
+    """The sampled modes of all members in one bin."""
 
-    def __init__(self, samples: list[RingSample], redundancy: float, offsets: Array) -> None:
+    def __init__(self, samples: list[BinSample], redundancy: float, offsets: Array) -> None:
         """`offsets` (neighbour, 2) are in waves along y and x; a single (0, 0) if nothing is mixed."""
         self.samples, self.offsets = samples, offsets
         self.roots = [_mixed_noise(s, offsets) for s in samples]
@@ -64,7 +64,7 @@ def neighbours(modes: Modes, offsets: Array) -> Modes:
     )
 
 
-def _mixed_noise(sample: RingSample, offsets: Array) -> Root:
+def _mixed_noise(sample: BinSample, offsets: Array) -> Root:
     noise, modes = sample.noise, sample.modes
     if len(offsets) == 1 or not isinstance(noise, FullNoise):
         return noise.root(modes)
@@ -74,22 +74,22 @@ def _mixed_noise(sample: RingSample, offsets: Array) -> Root:
 
 
 class Likelihood:
-    """Of one ring. `usual` holds weights in their usual proportions, of any size."""
+    """Of one bin. `usual` holds weights in their usual proportions, of any size."""
 
-    def __init__(self, ring: Ring, forward: Forward, seen: Array, usual: Array, noise: NoiseRange) -> None:
-        self.ring, self.seen, self.noise = ring, seen, noise
-        modes = [sample.modes for sample in ring.samples]
+    def __init__(self, k_bin: Bin, forward: Forward, seen: Array, usual: Array, noise: NoiseRange) -> None:
+        self.k_bin, self.seen, self.noise = k_bin, seen, noise
+        modes = [sample.modes for sample in k_bin.samples]
         every = Modes(modes[0].grid, *np.concatenate([(m.waves_y, m.waves_x) for m in modes], axis=1))
-        around = neighbours(every, ring.offsets)
-        transfer = to_parts(forward.transfer(around), around, 0.0) / np.sqrt(len(ring.offsets))
-        transfer = np.concatenate(np.split(transfer, len(ring.offsets)), axis=2)  # neighbour by neighbour
-        self.needed = _needed(ring, transfer, np.tensordot(usual, seen, 1))
-        transfer = ring.whiten(np.split(transfer, np.cumsum([len(m) for m in modes])[:-1]))
+        around = neighbours(every, k_bin.offsets)
+        transfer = to_parts(forward.transfer(around), around, 0.0) / np.sqrt(len(k_bin.offsets))
+        transfer = np.concatenate(np.split(transfer, len(k_bin.offsets)), axis=2)  # neighbour by neighbour
+        self.needed = _needed(k_bin, transfer, np.tensordot(usual, seen, 1))
+        transfer = k_bin.whiten(np.split(transfer, np.cumsum([len(m) for m in modes])[:-1]))
         # For kernels and noise without a handedness each row is real or imaginary, and real is quicker.
         turn = np.where(np.abs(transfer.imag).sum((0, 2)) > np.abs(transfer.real).sum((0, 2)), -1j, 1)[
             :, None
         ]
-        self.transfer, self.data = transfer * turn, ring.whitened * turn
+        self.transfer, self.data = transfer * turn, k_bin.whitened * turn
         if np.abs(self.transfer.imag).max() < 1e-4 * np.abs(self.transfer.real).max():
             self.transfer, self.data = self.transfer.real.copy(), np.ascontiguousarray(self.data).view(float)
         self.back = adjoint(self.transfer)
@@ -99,9 +99,9 @@ class Likelihood:
             self.transfer, self.data = kept @ self.transfer, kept @ self.data
             self.back = adjoint(self.transfer)
         # What was compressed away is pure noise; a missing channel counts as less than none.
-        self.other_values = ring.values - ring.counts.sum() * self.data.shape[1]
+        self.other_values = k_bin.values - k_bin.counts.sum() * self.data.shape[1]
         self.other_power = max(
-            ring.values * ring.power - ring.counts @ squared(self.data).sum(axis=(1, 2)), 0
+            k_bin.values * k_bin.power - k_bin.counts @ squared(self.data).sum(axis=(1, 2)), 0
         )
 
     def covariance(self, weights: Array, level: float) -> Array:
@@ -115,7 +115,7 @@ class Likelihood:
 
         The sides count independent measurements. The level is a weight like the others, with B = I.
         """
-        counts, size = self.ring.counts[:, None, None], self.seen.shape[1]
+        counts, size = self.k_bin.counts[:, None, None], self.seen.shape[1]
         inverse = np.linalg.inv(self.covariance(weights, level))
         solved = inverse @ self.data
         felt = (self.back @ solved * np.sqrt(counts)).swapaxes(1, 2).reshape(-1, size)
@@ -126,37 +126,37 @@ class Likelihood:
         noise_top = (counts * squared(solved)).sum() + (
             self.other_power + _NOISE_TRUST * self.noise.usual
         ) / level**2
-        traces = self.ring.counts @ np.einsum("kcc->k", inverse).real
+        traces = self.k_bin.counts @ np.einsum("kcc->k", inverse).real
         growth = noise_top / (traces + (self.other_values + _NOISE_TRUST) / level)
         better = float(np.clip(level * growth**STEP_POWER, self.noise.least, self.noise.most))
-        return weights * top / self.ring.redundancy, weights * bottom / self.ring.redundancy, better
+        return weights * top / self.k_bin.redundancy, weights * bottom / self.k_bin.redundancy, better
 
     def log_likelihood(self, weights: Array, level: float) -> float:
         """``-Σ (yᴴS⁻¹y + ln det S)``, for as many modes as are independent."""
-        ring, covariance = self.ring, self.covariance(weights, level)
+        k_bin, covariance = self.k_bin, self.covariance(weights, level)
         misfit = (self.data.conj() * np.linalg.solve(covariance, self.data)).real.sum(axis=(1, 2))
-        cost = ring.counts @ (misfit + np.linalg.slogdet(covariance)[1])
+        cost = k_bin.counts @ (misfit + np.linalg.slogdet(covariance)[1])
         cost += self.other_power / level + self.other_values * np.log(level)
-        return -float(cost) / ring.redundancy
+        return -float(cost) / k_bin.redundancy
 
     def evidence(self, weights: Array, level: float) -> float:
         """The log likelihood less that of pure noise, which may compete at any level that is credible."""
-        ring = self.ring
-        pure = max(min(ring.power, 1.5 * level), self.noise.least)
+        k_bin = self.k_bin
+        pure = max(min(k_bin.power, 1.5 * level), self.noise.least)
         return (
             self.log_likelihood(weights, level)
-            + ring.values * (np.log(pure) + ring.power / pure) / ring.redundancy
+            + k_bin.values * (np.log(pure) + k_bin.power / pure) / k_bin.redundancy
         )
 
 
-def _needed(ring: Ring, transfer: Array, flow: Array) -> float:
-    """The factor on the covariance `flow` at which it would explain all the power in the ring.
+def _needed(k_bin: Bin, transfer: Array, flow: Array) -> float:
+    """The factor on the covariance `flow` at which it would explain all the power in the bin.
 
     It takes each channel by itself: whitening would let one nearly noise-free difference set the scale.
     """
-    weight = ring.counts[:, None] * ratio(1.0, ring.noise)
+    weight = k_bin.counts[:, None] * ratio(1.0, k_bin.noise)
     seen = ((transfer.reshape(-1, len(flow)) @ flow).reshape(transfer.shape) * transfer.conj()).real.sum(
         axis=2
     )
-    power = (weight * squared(np.concatenate([s.data for s in ring.samples]))).sum()
-    return float(ratio(max(power, ring.values), (weight * seen).sum()))
+    power = (weight * squared(np.concatenate([s.data for s in k_bin.samples]))).sum()
+    return float(ratio(max(power, k_bin.values), (weight * seen).sum()))

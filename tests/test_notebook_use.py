@@ -1,0 +1,52 @@
+"""The library among other code: quantities, pickles, threads of BLAS, and warnings from workers."""
+
+import pickle
+import warnings
+
+import astropy.units as u
+import distributed
+import numpy as np
+import pytest
+import threadpoolctl
+
+import daskrecon
+from daskrecon.cluster.execution import task
+from daskrecon.errors import notify
+
+
+@pytest.mark.parametrize("depths", [[1000, 2500] * u.km, [1000 * u.km, 2.5]])
+def test_a_quantity_is_converted(awkward, depths):
+    np.testing.assert_allclose(awkward.solve(awkward.maps, depths=depths, method="wiener").depth, [1, 2.5])
+
+
+@pytest.mark.parametrize("wrong", [{"depths": [1] * u.s}, {"seed": 1 * u.km}])
+def test_a_quantity_of_another_kind_is_refused(awkward, wrong):
+    with pytest.raises(daskrecon.InputError, match=next(iter(wrong))):
+        awkward.solve(awkward.maps, **wrong)
+
+
+def test_public_functions_can_be_sent_to_another_process():
+    assert pickle.loads(pickle.dumps(daskrecon.reconstruct)) is daskrecon.reconstruct
+
+
+def test_a_task_has_one_thread_of_blas_whoever_computes_it():
+    def threads():
+        return {one["num_threads"] for one in threadpoolctl.threadpool_info() if one["user_api"] == "blas"}
+
+    # Not as a context, inside which threadpoolctl lets no other thread change the limit.
+    limiter = threadpoolctl.threadpool_limits(2, "blas")
+    try:
+        before = threads()
+        assert task(threads).compute() == {1}
+        assert threads() == before
+    finally:
+        limiter.restore_original_limits()
+
+
+def test_a_workers_warning_reaches_the_client_once():
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    with distributed.Client(**options) as client, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        task(notify, "Look at this.").compute()
+        client.get_events("warn")  # One more exchange, after which the warning has arrived.
+    assert [str(w.message) for w in caught if w.category is daskrecon.DataWarning] == ["Look at this."]
