@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import astropy.units as u
 import distributed
@@ -10,7 +11,7 @@ import pytest
 import threadpoolctl
 
 import daskrecon
-from daskrecon.cluster.execution import task
+from daskrecon.cluster.execution import single_threaded_blas, task
 from daskrecon.errors import notify
 
 
@@ -33,14 +34,21 @@ def test_a_task_has_one_thread_of_blas_whoever_computes_it():
     def threads():
         return {one["num_threads"] for one in threadpoolctl.threadpool_info() if one["user_api"] == "blas"}
 
-    # Not as a context, inside which threadpoolctl lets no other thread change the limit.
-    limiter = threadpoolctl.threadpool_limits(2, "blas")
+    def set_threads(count):
+        """In a thread that ends, since threadpoolctl lets only one living thread set limits."""
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(threadpoolctl.threadpool_limits, count, "blas").result()
+
+    usual = max(threads())
+    set_threads(2)
     try:
         before = threads()
+        with single_threaded_blas():  # as while the inputs are read
+            assert threads() == {1}
         assert task(threads).compute() == {1}
         assert threads() == before
     finally:
-        limiter.restore_original_limits()
+        set_threads(usual)
 
 
 def test_a_workers_warning_reaches_the_client_once():

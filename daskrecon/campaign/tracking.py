@@ -272,7 +272,7 @@ def _write(draft: Draft, layout: Layout, cubes: _Cubes, pixel: float, notices: l
     ]
     faults = [lost[slot] for lost in damaged for slot in sorted(lost)]
     if not any(shares):
-        raise InputError("`frames`", f"none can be read, such as {faults[0]}", "Copy or export them again.")
+        raise InputError("the frames", f"none can be read, such as {faults[0]}", "Copy or export them again.")
     name_damaged(faults)
     duty_cycles = iter(np.repeat(shares, each))
     draft.seal(notices, small_variables=lambda _: {"duty_cycle": next(duty_cycles)})

@@ -62,6 +62,7 @@ def single_threaded_blas() -> Iterator[None]:
     with _BlasLimit.lock:
         if not _BlasLimit.users:
             _BlasLimit.limiter = _blas_libraries(len(sys.modules)).limit(limits=1, user_api="blas")
+            _hand_over_blas()
         _BlasLimit.users += 1
     try:
         yield
@@ -70,6 +71,13 @@ def single_threaded_blas() -> Iterator[None]:
             _BlasLimit.users -= 1
             if not _BlasLimit.users and _BlasLimit.limiter is not None:
                 _BlasLimit.limiter.restore_original_limits()
+                _hand_over_blas()
+
+
+def _hand_over_blas() -> None:
+    """From threadpoolctl 3.8, a thread that sets a limit shuts the others out until it leaves a context."""
+    with _blas_libraries(len(sys.modules)).limit(limits=None):
+        pass
 
 
 def task(function: Callable[..., Any], *arguments: Any) -> Delayed:

@@ -78,9 +78,9 @@ def list_dopplergrams(given: Any) -> list[Any]:
     listed = list(given) if several else [given]
     maps = [one for one in listed if not isinstance(one, str | os.PathLike)]
     if odd := [one for one in maps if not (hasattr(one, "meta") and hasattr(one, "data"))]:
-        raise InputError("`frames`", f"got a {type(odd[0]).__name__}", "Pass FITS files or sunpy maps.")
+        raise InputError("the frames", f"got a {type(odd[0]).__name__}", "Pass FITS files or sunpy maps.")
     if not listed:
-        raise InputError("`frames`", "there is no Dopplergram", "Give at least one.")
+        raise InputError("the frames", "there is no Dopplergram", "Give at least one.")
     paths = (
         expand([one for one in listed if isinstance(one, str | os.PathLike)])
         if len(maps) < len(listed)
