@@ -69,7 +69,7 @@ def _sound_members(data: xr.Dataset, source: str) -> xr.Dataset:
     names = np.array([f"{source}, member {label}" for label in data["member"].values])
     if failures := failures_of(data):
         if len(failures) == names.size:
-            raise InputError(source, "all its members have failed", "Read their `failure`.")
+            raise InputError(source, "all its members have failed", "Read their variable 'failure'.")
         pass_over(names.tolist(), failures)
         data, names = data.drop_isel(member=list(failures)), np.delete(names, list(failures))
     if "rms" in data and "velocity" in data:
