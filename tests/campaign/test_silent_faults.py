@@ -62,7 +62,7 @@ def test_invert_writes_gaps_and_only_what_it_saw_and_that_reads_back(paper):
     assert xr.corr(again, paper.truth.velocity.sel(depth=1.0)[:2]) > 0.6
 
     noisier = paper.maps.assign(sigma=paper.maps.sigma.copy(data=2 * paper.maps.sigma))
-    with pytest.raises(InputError, match="members of one sigma"):
+    with pytest.raises(InputError, match="one member at a time"):
         daskrecon.invert_to_maps(joined(paper.maps, noisier), paper.kernels, depths=[1.0], method="optimal")
 
 

@@ -176,7 +176,7 @@ def test_an_unrecovered_component_is_not_drawn(show):
 def test_a_bare_cube_of_one_depth(show):
     page = show(made_result()[["velocity"]].sel(depth=2))
     assert "no reliability flag" in page.text("#status")
-    assert "no values" in page.text("#kernel")
+    assert not page.find("#resolution").is_displayed()
 
 
 @pytest.mark.parametrize("method", ["optimal", "wiener", "regularised", "cutoff", "lstsq", "interpolate"])
@@ -200,7 +200,7 @@ def test_a_cell_from_travel_times_with_models(show):
     assert "Peak outflow 354 m s⁻¹ 338 to 369 m s⁻¹" in page.text("#figures")
     assert "Reversal depth not bounded by the data" in page.text("#figures")
     assert page.find("#cell img").get_property("naturalWidth") > 0
-    assert not page.find("#resolution").is_displayed()
+    assert page.find("#resolution").is_displayed()
     worst = result.sel(channel=result.chi_square.idxmax())
     assert (
         page.text("#channels tbody tr") == f"{worst.channel.item()} {worst.sigma:.3g} {worst.chi_square:.3g}"
@@ -271,8 +271,7 @@ def test_every_member_has_its_figures_in_the_table_and_a_cell_shows_its_error(sh
     )
     result.peak_outflow[:] = np.add.outer(np.arange(14), [290, 300, 310])
     result.reversal_depth[:], result.reversal_depth_limit[:] = np.nan, 6.5
-    for name in ("radial_flow_error", "tangential_flow_error"):
-        result[name][:] = 68
+    result.rms_error[:] = 68
     page = show(result)
     assert page.count("#member option") < 14
     last = page.find("#members tbody tr:last-child").get_property("textContent")
