@@ -104,7 +104,7 @@ class SharedNoise:
 
     def _same_frames(self, searched: Array, averaged: Array) -> Array:
         sets = ((self.searched, searched), (self.averaged, averaged))
-        times = [member_times(members.header) for members, _ in sets]
+        times = [members.times for members, _ in sets]
         apart = np.zeros(searched.size)
         if times[0] is not None and times[1] is not None:
             apart = np.abs(times[0][searched] - times[1][averaged]) / np.timedelta64(1, "s")

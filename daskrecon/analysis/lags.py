@@ -11,7 +11,6 @@ from daskrecon.campaign.members import Members
 from daskrecon.errors import InputError, note, notify
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.waves.remapping import snodgrass_velocity
-from daskrecon.schema.joining import member_times
 from daskrecon.schema.units import DEGREE, SOLAR_RADIUS
 
 _DAY = 86400.0  # s
@@ -121,7 +120,7 @@ def partners(members: Members, lag: float, frame: float | str) -> tuple[Array, A
 
 
 def _days(members: Members) -> Array:
-    if (times := member_times(members.header)) is None:
+    if (times := members.times) is None:
         remedy = "Give each member a coordinate 'time' that holds a date."
         raise InputError(members.source, "`lags` need the time of every member", remedy)
     return (times - times.min()) / np.timedelta64(1, "D")

@@ -65,7 +65,7 @@ def shared_prior(inputs: Inputs, members: Members) -> Prior:
 
 def own_prior(inputs: Inputs, member: Member, source: Any) -> Prior:
     """The prior of one member alone."""
-    prior, first = None, _survey(inputs, member, source, None)
+    first = _survey(inputs, member, source, None)
     prior = _fit(inputs, [first])
     if has_gaps(member.read(source), first.sigma):
         prior = _fit(inputs, [_survey(inputs, member, source, prior)])
