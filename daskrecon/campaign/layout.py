@@ -15,7 +15,14 @@ from daskrecon.numerics.cells.figures import QUANTILES
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes
 from daskrecon.schema.maps import CARRIED
-from daskrecon.schema.result import Spec, as_cell, large_variables, small_variables, with_models
+from daskrecon.schema.result import (
+    Spec,
+    as_cell,
+    large_variables,
+    mean_data_variables,
+    small_variables,
+    with_models,
+)
 from daskrecon.schema.stamp import stamp
 
 _ROUNDED = "rounded, with an RMS error of up to about rounding_share times its noise"
@@ -46,6 +53,8 @@ def layout_of(inputs: Inputs, members: Members, digests: dict[str, str]) -> Layo
     small |= {option.name: Spec((), np.float64, {"long_name": option.meaning}) for option in method.reports}
     if inputs.cell is not None:
         large, small = as_cell(large, small, settings.azimuthal_orders)
+    elif method.uses_prior:
+        small |= mean_data_variables(header)
     if inputs.models is not None:
         large, small = with_models(large, small)
     if settings.compress:
@@ -100,6 +109,9 @@ def layout_of(inputs: Inputs, members: Members, digests: dict[str, str]) -> Layo
         coords["quantile"] = xr.Variable(
             "quantile", list(QUANTILES), {"units": "1", "long_name": "quantile of the posterior"}
         )
+    if "data_mean" in small:
+        for dim in ("mean_channel", "other_mean_channel"):
+            coords[dim] = xr.Variable(dim, list(inputs.channels.names), {"long_name": "channel"})
     if inputs.models is not None:
         coords["model"] = xr.Variable("model", inputs.models.labels, {"long_name": "model"})
     classes = {m.index: group.noise_class for group in groups(inputs, members) for m in group.members}

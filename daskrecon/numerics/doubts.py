@@ -124,7 +124,7 @@ def _judge_fit(method: Method, record: Record) -> Evidence:
     if method.uses_prior:
         # A guessed shape cannot say how much noise should be left, so only a gross excess counts.
         least, most = (0, 5 * limit) if noise.origin == "cautious" else (1 / limit, limit)
-        most *= method.allowance.power.max()
+        most *= method.allowance.power[1:].max(initial=1)  # The first is that of the mean flow.
         suspects, factor = (chi_square > most) | (chi_square < least), chi_square
         # A wrong sigma shows alike at the finest scales; a wrong kernel cannot show there.
         wrong = suspects & ((chi_square < 1) | (fine > chi_square / 2))

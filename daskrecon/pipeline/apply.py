@@ -26,7 +26,7 @@ from daskrecon.numerics.models import misfits
 from daskrecon.numerics.noise.monte_carlo import random_noise
 from daskrecon.numerics.resolution import Record
 from daskrecon.pipeline.build import Block, Estimator, Plane, Run, at_once, block_of, filler_of
-from daskrecon.pipeline.solved import Solved, judged
+from daskrecon.pipeline.solved import Solved, judged, mean_flow_record
 from daskrecon.schema.settings import Settings
 
 _LEAST_FREEDOM = 1e-3
@@ -219,6 +219,7 @@ def _results(
         cube = transform_back(used, _on_plane(plane, flows, member), own)
         residual = _residual(used, _on_plane(plane, fits, member), own)
         record = summary | own.record | _fit(used, summary, own, cube, residual)
+        record |= mean_flow_record(used, cube, residual, record["data_power"])
         if models is not None:
             record |= misfits(used, own.given, models)
         doubts = judge(used, record, settings.kernel_error or 0)

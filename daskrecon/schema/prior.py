@@ -39,6 +39,11 @@ def prior_dataset(prior: Prior) -> xr.Dataset:
             prior.mean_power,
             _described(_DENSITY, "depth dependence of the mean flow"),
         ),
+        "mean_shape": (
+            ("component", "depth", "other_depth"),
+            prior.mean_shape,
+            _described("1", "covariance in depth of the mean flow"),
+        ),
         "noise_level": (
             "noise_k",
             prior.noise_level.power[:, 0],
@@ -89,12 +94,16 @@ def standard_prior(data: xr.Dataset, kernel_depths: np.ndarray) -> Prior:
         ties = (
             read("ties", "conserving_part", "direction", "depth", "other_depth") if "ties" in data else None
         )
+        shapes = Shapes(depth, read("shape_covariance", "shape", "depth", "other_depth"), ties)
         prior = Prior(
-            Shapes(depth, read("shape_covariance", "shape", "depth", "other_depth"), ties),
+            shapes,
             k,
             weights,
             float(data.attrs["k_max"]),
             read("mean_power", "component"),
+            read("mean_shape", "component", "depth", "other_depth")
+            if "mean_shape" in data
+            else np.stack([shapes.covariance.mean(axis=0)] * len(COMPONENTS)),
             Spectrum((read("noise_k", "noise_k"),), read("noise_level", "noise_k")[:, None]),
             str(data.attrs.get("noise_origin", "white" if data.attrs["noise_was_white"] else "spectra")),
             read("fitted_sigma", "fitted_member", "fitted_channel") if "fitted_sigma" in data else None,

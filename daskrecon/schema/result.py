@@ -69,6 +69,10 @@ def small_variables(header: xr.Dataset, *, error: bool) -> dict[str, Spec]:
     specs = {
         "noise": _number(_BY_DEPTH, SPEED, "RMS of the propagated noise"),
         "rms": _number(_BY_DEPTH, SPEED, "RMS of the cube"),
+        "mean_flow": _number(_BY_DEPTH, SPEED, "horizontal mean of the cube"),
+        "mean_flow_error": _number(
+            _BY_DEPTH, SPEED, "expected error of mean_flow" if error else "noise of mean_flow"
+        ),
         "reliable": _flag(
             _BY_DEPTH, "the kernels are known and reach this depth, and the flow found exceeds its error"
         ),
@@ -115,9 +119,28 @@ def small_variables(header: xr.Dataset, *, error: bool) -> dict[str, Spec]:
 Specs = dict[str, Spec]
 
 
+def mean_data_variables(header: xr.Dataset) -> Specs:
+    """What a member's data say of the mean flow, before any prior. A covariance needs double precision."""
+    unit, row = data_unit(header), ("mean_channel",)
+    squared, per_speed = ("m2 s-2", "1") if unit == SPEED else ("s2", "s2 m-1")
+    meaning = "covariance of the noise of data_mean"
+    return {
+        "data_mean": _number(row, unit, "horizontal mean of the data, less that of flow beyond the edges"),
+        "data_mean_covariance": Spec(
+            (*row, "other_mean_channel"), np.float64, {"units": squared, "long_name": meaning}
+        ),
+        "data_mean_kernel": _number(
+            (*row, "flow_component", "flow_depth"), per_speed, "data_mean of a unit flow in each layer"
+        ),
+        "data_spread": _number(row, unit, "RMS of the data about their mean"),
+    }
+
+
 def as_cell(large: Specs, small: Specs, orders: int) -> tuple[Specs, Specs]:
     """The variables for one cell with these azimuthal `orders`."""
-    small = {name: spec for name, spec in small.items() if name != "error"}
+    small = {
+        name: spec for name, spec in small.items() if name not in ("error", "mean_flow", "mean_flow_error")
+    }
     small["rms"] = _number(_BY_DEPTH, SPEED, "RMS of the cube inside the cell")
     small["rms_error"] = _number(_BY_DEPTH, SPEED, "RMS of error inside the cell")
     small["noise"] = _number(_BY_DEPTH, SPEED, "RMS of the propagated noise inside the cell")

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from daskrecon.numerics.arrays import Array
+from daskrecon.numerics.arrays import Array, on_depths
 from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import Forward
@@ -87,6 +87,7 @@ class Method(ABC):
         if mean_gain is None:
             mean_gain = self.checked_gain(self.forward.moments[:1] + 0j, Modes.origin(self.box))[0]
         self.mean_gain = mean_gain.real
+        self.mean_bias = self.variance_of_mean_bias()
 
     def _take_noise(self, declared: Noise) -> None:
         """`true_noise` is what the noise is believed to be, and `noise` what the data are weighed by."""
@@ -117,6 +118,16 @@ class Method(ABC):
         if not np.isfinite(gain).all():
             raise ValueError(f"The gain of the method {self.name} is not finite.")
         return gain
+
+    def mean_error(self) -> Array:
+        """(component, depth): the error of the cube's horizontal mean, in m s⁻¹.
+
+        It is the root of ``G N Gᵀ / area`` at k = 0, and of the `variance_of_mean_bias`.
+        """
+        noise = self.noise if self.offers_posterior() else self.true_noise
+        gain = self.mean_gain.reshape(N_COMPONENTS, -1, len(self.channels))
+        products = gain @ noise.covariance(Modes.origin(self.box))[0].real @ gain.swapaxes(1, 2)
+        return np.sqrt(np.abs(on_depths(products, self.cube_profiles)) / self.window.area + self.mean_bias)
 
     @classmethod
     def offers_error(cls) -> bool:
@@ -171,6 +182,10 @@ class Method(ABC):
     def error_variance_of(self, gain: Array, modes: Modes) -> Array | None:
         """As `error_variance`, for a `gain` that the user may have changed."""
         return self.error_variance(gain @ self.forward.transfer(modes), modes)
+
+    def variance_of_mean_bias(self) -> Array:
+        """(component, depth): the expected square of what the kernels blur away from the mean flow."""
+        return np.zeros((N_COMPONENTS, self.depths.size))
 
     def kernel_leverage(self) -> Array:
         """(component, depth): how far the cube moves, in m s⁻¹, per unit share of kernel error."""

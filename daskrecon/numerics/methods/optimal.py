@@ -94,7 +94,7 @@ class Optimal(Method):
         """
         depths, origin = self.depths, modes.k == 0
         profiles, to_depths = self.profiles(depths)[0], resampling(self.prior.shapes.depth, depths)
-        factors = self.prior.knot_factors(modes) * (modes.multiplicity / modes.grid.area)[:, None]
+        factors = self.prior.knot_factors(modes) * (modes.multiplicity / self._area(modes))[:, None]
         used = np.flatnonzero(factors.any(axis=0))
         factors, turn = factors[:, used], rotation(modes, self.prior.k[0])
 
@@ -124,6 +124,21 @@ class Optimal(Method):
         change = (gain - own) @ self.noise.root(modes).colour(identity)
         excess = self._in_cube(change @ self.covariance(modes), change, modes.multiplicity / modes.grid.area)
         return self.error_variance(own @ transfer, modes) + excess
+
+    def _area(self, modes: Modes) -> Array:
+        """(mode,): in Mm². The mean flow is that over the data's window, and not over the margins too."""
+        return np.where(modes.k == 0, self.window.area, self.box.area)
+
+    def variance_of_mean_bias(self) -> Array:
+        """The diagonal of ``(F - I) C (F - I)ᵀ / area`` at k = 0, with F = G A."""
+        nodes, analysis = self.prior.shapes.depth, self.forward.basis.analysis
+        kernels = self.cube_profiles @ (self.mean_gain @ self.forward.moments[0]).reshape(
+            N_COMPONENTS, -1, N_COMPONENTS * self.rank
+        )
+        bias = kernels.reshape(N_COMPONENTS, -1, N_COMPONENTS, self.rank) @ analysis @ self.covariance.to_grid
+        bias[range(N_COMPONENTS), :, range(N_COMPONENTS)] -= resampling(nodes, self.depths)
+        bias = bias.reshape(N_COMPONENTS, self.depths.size, -1)
+        return np.abs(on_depths(self.prior.knots[-1].reshape(bias.shape[2], -1), bias)) / self.window.area
 
     def kernel_leverage(self) -> Array:
         """Each channel's error is taken as further noise, and sent through the gain at the prior's bins."""
@@ -171,7 +186,7 @@ class Optimal(Method):
             root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
             for side in (0, 1):
                 here = knots[:, side] == knot
-                parts[here] += np.sqrt(factors[here, side, None] / modes.grid.area) * (
+                parts[here] += np.sqrt((factors[here, side] / self._area(modes[here]))[:, None]) * (
                     normals[here, side] @ root
                 )
         return self._to_components(parts[..., None], modes).reshape(len(modes), N_COMPONENTS, -1)
@@ -222,6 +237,6 @@ class _UniformFlows:
         inverse = np.linalg.inv(method.covariance(origin)[0].real)
         left = kept @ directions - method.whitened_gain(mean, origin, noise)[0].real @ response
         root = np.linalg.inv(np.linalg.cholesky(response.T @ inverse @ response)).T
-        self.errors = left @ root / np.sqrt(origin.grid.area)  # (component · profile, independent error)
+        self.errors = left @ root / np.sqrt(method.window.area)  # (component · profile, independent error)
         self.gain = noise.after_whitening((left @ root @ root.T @ response.T @ inverse + 0j)[None])
         self.resolution = self.gain @ mean

@@ -8,6 +8,8 @@ from scipy.interpolate import RegularGridInterpolator
 from daskrecon.numerics.arrays import Array, ratio
 from daskrecon.numerics.grid import Grid, Modes
 
+_NEXT_TO_ORIGIN = 1e-6  # of the first wavenumber
+
 
 @dataclass(frozen=True)
 class Spectrum:
@@ -39,6 +41,13 @@ class Spectrum:
         # A real field has the same power at k and -k, and a Nyquist wave has no direction.
         other = points * np.where(np.stack([modes.nyquist_y, modes.nyquist_x], axis=1), -1, 1)
         return lookup(np.clip([points, -points, other, -other], low, high)).mean(axis=0)
+
+    def with_origin(self, power: float) -> "Spectrum":
+        """A spectrum against |k| that has this `power` at k = 0 alone."""
+        (k,), first = self.axes, self.power[:1]
+        return Spectrum(
+            (np.append([0, _NEXT_TO_ORIGIN * k[0]], k),), np.vstack([[[power]], first, self.power])
+        )
 
     def normalised(self, grid: Grid, floor: float = 0.0) -> "Spectrum":
         """The same shape with a mean of 1 over the wavevectors of `grid`, and nowhere under `floor`."""

@@ -67,6 +67,7 @@ class Prior:
     weights: Array  # (bin, part, shape)
     k_max: float
     mean_power: Array  # (component,): depth dependence of the mean flow, m² s⁻² Mm²
+    mean_shape: Array  # (component, depth, depth): its covariance in depth, for a `mean_power` of 1
     noise_level: Spectrum  # noise power found, over that declared
     noise_origin: str  # of the noise against which that was found
     fitted_sigma: Array | None  # (member, channel): as those data declared it
@@ -98,7 +99,7 @@ class Prior:
         """The covariances between which C(k) is interpolated: the bins, and last that of the mean flow.
 
         The mean takes that of the scales which hold the flow's variance, so that the horizontally
-        integrated kernels speak for the cube and not for an empty bin.
+        integrated kernels speak for the cube and not for an empty bin. A profile of its own is added.
         """
         variance = self.part_power.sum(axis=2) * self.k[:, None] ** 2
         share = ratio(variance, variance.sum(axis=0))
@@ -109,7 +110,7 @@ class Prior:
             self.bins,
         )
         blocks[:2] = blocks[:2].mean(axis=0)
-        blocks += self.mean_power[:, None, None] * self.shapes.covariance.mean(axis=0)
+        blocks += self.mean_power[:, None, None] * self.mean_shape
         return np.concatenate([self.bins, np.einsum("pq,pde->pdqe", np.eye(N_COMPONENTS), blocks)[None]])
 
     def varied(self, generator: np.random.Generator) -> "Prior":

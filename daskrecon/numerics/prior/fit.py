@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from daskrecon.numerics.arrays import Array, ratio, squared
+from daskrecon.numerics.arrays import Array, ratio, resampling, squared
+from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import Forward, compass
 from daskrecon.numerics.grid import Grid
+from daskrecon.numerics.mean_flow import profile_prior
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.bin_fit import TAPER_OFFSETS, Bin, Likelihood, NoiseRange
 from daskrecon.numerics.prior.bins import bin_edges
@@ -65,17 +68,32 @@ def fit(
 
     kept = max(last + 1, 1)
     weights = np.array([weights for weights, _ in fits[:kept]]) * (last >= 0)
-    return Prior(
+    prior = Prior(
         shapes,
         k[:kept],
         weights.reshape(kept, -1, len(shapes.covariance)),
         float(bin_edges(surveys[0].window)[filled[last] + 1]) if last >= 0 else 0.0,
-        np.mean([s.mean_power for s in surveys], axis=0),
+        np.zeros(N_COMPONENTS),
+        np.zeros((N_COMPONENTS, *shapes.covariance.shape[1:])),
         Spectrum((k,), _settled_levels(levels, bins, white)[:, None]),
         surveys[0].noise.origin,
         np.array([s.sigma for s in surveys]),
         max(s.sigma_floor for s in surveys),
     )
+    return _with_mean_flow(prior, surveys, forward)
+
+
+def _with_mean_flow(prior: Prior, surveys: list[Survey], forward: Forward) -> Prior:
+    """The `prior` with a profile for the mean flow, beyond the mean that its convection would have."""
+    area, to_kernels = surveys[0].window.area, resampling(prior.shapes.depth, forward.basis.depth)
+    kernel = surveys[0].mean.kernel @ to_kernels
+    convection = np.einsum("apd,pdqe,bqe->ab", kernel, prior.knots[-1], kernel, optimize=True) / area
+    means = [replace(s.mean, kernel=kernel, covariance=s.mean.covariance + convection) for s in surveys]
+    found, levels = profile_prior(means, prior.shapes.depth), prior.noise_level
+    # Vertical maps often have offsets, which say nothing of the others' noise.
+    if (level := found.noise_level[:2].max()) > _EXCESS_NOISE * max(levels.power[0, 0], 1):
+        levels = levels.with_origin(level)
+    return replace(prior, mean_power=found.variance * area, mean_shape=found.correlation, noise_level=levels)
 
 
 def _fitted(

@@ -7,10 +7,10 @@ import numpy as np
 
 from daskrecon.numerics.arrays import Array, squared
 from daskrecon.numerics.channels import Channels
-from daskrecon.numerics.components import N_COMPONENTS
-from daskrecon.numerics.edges.trend import fluctuations, plane_terms
+from daskrecon.numerics.edges.trend import fluctuations
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid
+from daskrecon.numerics.mean_flow import MeanData, mean_data
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.bins import SAMPLE_SIZE, BinSample, sample_bins
@@ -27,7 +27,7 @@ class Survey:
 
     bins: list[BinSample]
     sigma: Array  # as declared
-    mean_power: Array  # (component,): how much the mean flow varies with depth, m² s⁻² Mm²
+    mean: MeanData  # on the kernels' depths
     sigma_floor: float
     allowance: Spectrum  # factor on the noise, for kernels that may be wrong
     window: Grid
@@ -73,18 +73,26 @@ def survey(
     loudest = np.sqrt(squared(spectra).max() * window.ny * window.nx)
     floor = float(max(_DYNAMIC_RANGE * loudest, 1e-7 * np.abs(planes[0]).max(), 1e-12))
     noise = replace(noise, sigma=np.maximum(sigma, floor)).for_weighing(periodic)
-    swing = planes * plane_terms(window).reshape(3, -1).max(axis=1)[:, None] / forward.strength.max()
-    shear = [
-        swing[:, own].var(axis=1).sum() if (own := noise.present & (channels.component == c)).any() else 0
-        for c in range(N_COMPONENTS)
-    ]
+    spread = np.sqrt(2 * squared(spectra).sum(axis=1))  # They are half of the plane.
+    mean = mean_data(planes[0], spread, noise, forward, window)
     bins = sample_bins(spectra, window, noise, size, turn)
     # The n kernels of travel times err independently, so one combination of them gets ε/√n. Maps keep
     # the whole ε, because an inversion correlates the errors.
     apart = 1 if channels.are_maps else len(channels)
     allowance = _allowance(bins, kernel_error / np.sqrt(apart))
-    found = Survey(bins, sigma, np.array(shear) * window.area, floor, allowance, window, periodic)
+    if kernel_error:
+        allowance = allowance.with_origin(max(_allowance_of_mean(mean, kernel_error), allowance.power[0, 0]))
+    found = Survey(bins, sigma, mean.with_kernel_error(kernel_error), floor, allowance, window, periodic)
     return found.with_noise(noise.raised(allowance))
+
+
+def _allowance_of_mean(mean: MeanData, share: float) -> float:
+    """The factor on the mean's noise that adds as much to χ² as kernels that are wrong by `share` do."""
+    if not (felt := np.isfinite(mean.values) & mean.kernel.any(axis=(1, 2))).any():
+        return 1.0
+    return 1 + share**2 * float(
+        np.mean(mean.values[felt] ** 2 * np.diag(np.linalg.inv(mean[felt].covariance)))
+    )
 
 
 def _allowance(bins: list[BinSample], share: float) -> Spectrum:
