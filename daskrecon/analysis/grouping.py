@@ -47,14 +47,16 @@ def check_grouping(members: Members, group_by: str | None, bins: Bins, in_catalo
     if group_by in (None, "file", "member"):
         raise InputError("`bins`", "there is no quantity to bin", "Add `group_by`, such as 'size' or 'time'.")
     if np.ndim(bins) == 0:
-        if not isinstance(bins, int | np.integer) or bins < 1:
-            raise InputError(
-                "`bins`", f"it is {bins!r}", "Give a positive whole number, or two or more edges."
-            )
+        _check_count(bins)
     elif group_by == "random":
         raise InputError("`bins`", "random subsets have no edges", "Give their number.")
     elif not in_catalogue:
         _edges(bins, timed=group_by in described and header[group_by].dtype.kind == "M")
+
+
+def _check_count(bins: Any) -> None:
+    if not isinstance(bins, int | np.integer) or bins < 1:
+        raise InputError("`bins`", f"it is {bins!r}", "Give a positive whole number, or two or more edges.")
 
 
 def _edges(bins: Any, timed: bool) -> NDArray[Any]:
@@ -135,7 +137,11 @@ def _by_value(cells: xr.Dataset, members: Members, group_by: str, bins: Bins) ->
     name = f"mean_{name}" if name in ("radius", "strength", "size", "x", "y", "depth") else name
     if bins is None and group_by in BUILT_IN:
         bins = _DEFAULT_BINS
+    return binned(values, bins, name, attrs)
 
+
+def binned(values: NDArray[Any], bins: Bins, name: str, attrs: dict[str, Any]) -> Groups:
+    """A group for each bin, or else for each distinct value. The coordinate `name` is their mean."""
     timed, numeric = values.dtype.kind == "M", values.dtype.kind in "Mfiu"
     known = ~np.isnan(values) if numeric else np.ones(values.size, dtype=bool)
     index = np.full(values.size, -1, dtype=np.intp)
@@ -143,9 +149,10 @@ def _by_value(cells: xr.Dataset, members: Members, group_by: str, bins: Bins) ->
         distinct, index[known] = np.unique(values[known], return_inverse=True)
         return Groups(index, distinct, {name: ("member", distinct, attrs)})
     if not numeric:
-        raise InputError("`bins`", f"{group_by} holds text", "Leave out `bins`: each value becomes a member.")
+        raise InputError("`bins`", f"{name} holds text", "Leave out `bins`: each value becomes a member.")
 
     if isinstance(bins, int | np.integer):
+        _check_count(bins)
         ordered = np.sort(values[known])
         count = min(bins, ordered.size)
         edges = np.append(np.unique(ordered[np.arange(count) * ordered.size // count]), ordered[-1])

@@ -29,10 +29,6 @@ def _band(text: str) -> tuple[float, float]:
     return low, high
 
 
-def _bins(text: str) -> int | list[str]:
-    return int(text) if text.isdecimal() else [edge.strip() for edge in text.split(",")]
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "maps", nargs="+", metavar="MAPS", help="files of maps or travel times, or quoted patterns"
@@ -87,13 +83,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--separation", type=float, metavar="MM", help="least distance between centres (default: 15)"
     )
     members = parser.add_argument_group("members of the average (default: one, of all cells)")
-    members.add_argument(
-        "--group-by",
-        metavar="WHAT",
-        help="file, member, time, latitude, size, strength, random, or another coordinate or column",
-    )
-    members.add_argument(
-        "--bins", type=_bins, metavar="N|EDGES", help="a number of equally filled bins, or edges: -30,0,30"
+    options.add_grouping(
+        members.add_argument,
+        "file, member, time, latitude, size, strength, random, or another coordinate or column",
     )
     members.add_argument(
         "--lags", type=number_list, metavar="DAYS,...", help="the cells so long after they were found"

@@ -1,7 +1,7 @@
 """Options that several commands share."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from daskrecon.cli.console import Console
@@ -34,3 +34,12 @@ def cluster(args: argparse.Namespace, console: Console) -> Iterator[None]:
         if client is not None and client.dashboard_link:
             console.say(f"Dashboard: {client.dashboard_link}")
         yield
+
+
+def add_grouping(add: Callable[..., object], choices: str) -> None:
+    add("--group-by", metavar="WHAT", help=choices)
+    add("--bins", type=_bins, metavar="N|EDGES", help="a number of equally filled bins, or edges: -30,0,30")
+
+
+def _bins(text: str) -> int | list[str]:
+    return int(text) if text.isdecimal() else [edge.strip() for edge in text.split(",")]

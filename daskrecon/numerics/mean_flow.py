@@ -1,7 +1,7 @@
 """The horizontal mean of the flow, which is a problem in depth alone.
 
 The mean of each channel over the map is ``ȳ = K m + n``, with K the kernels summed over x and y. Each
-component of the profile m is a uniform flow with a flat prior, plus a Gaussian process with a Matérn 3/2
+component of the profile m is a uniform flow with a flat prior, plus a Gaussian process with a Matérn 5/2
 covariance. Its size s and its length are averaged over their posterior, so that what the data cannot show
 keeps an error.
 """
@@ -17,6 +17,7 @@ from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.noise.model import Noise
+from daskrecon.numerics.noise.spectrum import Spectrum
 
 _LENGTHS = np.array([0.25, 0.5, 1.0, 2.0])  # over the depth that the kernels reach
 # s has a half-t hyperprior with 4 degrees of freedom (Gelman 2006, Bayesian Analysis 1, 515). Its scale is a
@@ -26,6 +27,8 @@ _SIZES = np.logspace(-5, 2, 71)  # over that scale
 _LOG_HYPERPRIOR = np.log(_SIZES) - 2.5 * np.log1p(_SIZES**2 / 4)
 _LEVELS = np.logspace(0, 6, 25)  # factors on the noise's power, with a hyperprior that falls as their square
 _OWN_SHARE = 0.3  # of a kernel's square, for its channel to speak for a component
+_SIDELOBES = 8  # of a window's transform along each axis; the rest holds 3% of its power
+_FELT = 0.1  # of the strongest response. Travel times have a hundredth of it for the upflow.
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,10 @@ class MeanData:
         )
 
     def feeling(self, component: int) -> Array:
-        """(channel,): those that are present, and feel mainly this component."""
-        energy = (self.kernel**2).sum(axis=2)
-        return np.isfinite(self.values) & (energy[:, component] > _OWN_SHARE * energy.sum(axis=1))
+        """(channel,): those that are present and feel mainly this component, if its mean is felt at all."""
+        energy, size = (self.kernel**2).sum(axis=2), np.abs(self.kernel).sum(axis=2).max(axis=0)
+        own = energy[:, component] > _OWN_SHARE * energy.sum(axis=1)
+        return np.isfinite(self.values) & own & (size[component] > _FELT * size.max())
 
     def with_kernel_error(self, share: float) -> "MeanData":
         """Each kernel's integral may be wrong by `share`, which is further noise of ``(share · ȳ)²``."""
@@ -68,11 +72,26 @@ class Profile:
     gain: Array  # (component · depth, channel)
 
 
-def mean_data(values: Array, spread: Array, noise: Noise, forward: Forward, window: Grid) -> MeanData:
-    """For the mean `values` over a `window`, whose noise is ``N(0) / area``. K is on the kernels' depths."""
-    covariance = noise.covariance(Modes.origin(window))[0].real / window.area
+def noise_of_mean(noise: Noise, window: Grid, periodic: bool) -> Array:
+    """(channel, channel): the covariance of the noise's mean over a `window`.
+
+    It is ``∫ |W(k)|² N(k) d²k / (2π)²``, with W the window's transform; for a periodic one ``N(0) / area``.
+    """
+    origin = Modes.origin(window)
+    if periodic:
+        return noise.covariance(origin)[0].real / window.area
+    twice = replace(window, ny=2 * window.ny, nx=2 * window.nx)  # It holds every lag within the window.
+    waves_y, waves_x = (np.arange(1, min(2 * _SIDELOBES, n), 2) for n in window.shape)  # W is 0 at even ones.
+    modes = Modes.outer(twice, np.hstack([-waves_y, 0, waves_y]), np.append(0, waves_x))
+    weights = modes.multiplicity * (np.sinc(modes.waves_y / 2) * np.sinc(modes.waves_x / 2)) ** 2
+    level = Spectrum.white(noise.level(origin)[0, 0])
+    return np.average(replace(noise, level=level).covariance(modes).real, 0, weights) / window.area
+
+
+def mean_data(values: Array, spread: Array, covariance: Array, forward: Forward) -> MeanData:
+    """With K on the kernels' own depths."""
     kernel = forward.moments[0].reshape(len(values), N_COMPONENTS, -1) @ forward.basis.analysis
-    return MeanData(np.where(noise.present, values, np.nan), covariance, kernel, spread)
+    return MeanData(np.where(np.diag(covariance) > 0, values, np.nan), covariance, kernel, spread)
 
 
 def combined(members: list[MeanData]) -> MeanData:
@@ -98,8 +117,8 @@ def profile_prior(members: list[MeanData], depth: Array) -> ProfilePrior:
     """The posterior means of the hyperparameters, for members that each have a profile of their own."""
     weight = np.cumsum(np.abs(members[0].kernel).sum(axis=(0, 1)))
     reach = max(np.interp(0.99 * weight[-1], weight, depth), depth[1]) - depth[0]
-    lag = np.sqrt(3) * np.abs(np.subtract.outer(depth, depth)) / (reach * _LENGTHS[:, None, None])
-    correlations = (1 + lag) * np.exp(-lag)
+    lag = np.sqrt(5) * np.abs(np.subtract.outer(depth, depth)) / (reach * _LENGTHS[:, None, None])
+    correlations = (1 + lag + lag**2 / 3) * np.exp(-lag)
     roots = np.array([_root(correlation) for correlation in correlations])
     variance, correlation = np.zeros(N_COMPONENTS), np.stack([correlations.mean(axis=0)] * N_COMPONENTS)
     level = np.ones(N_COMPONENTS)

@@ -11,7 +11,7 @@ from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.cube import Cube
 from daskrecon.numerics.doubts import FATAL, Doubt, Evidence, judge_cell
 from daskrecon.numerics.forward import Forward
-from daskrecon.numerics.mean_flow import mean_data
+from daskrecon.numerics.mean_flow import mean_data, noise_of_mean
 from daskrecon.numerics.methods.base import Method
 from daskrecon.numerics.resolution import Record
 from daskrecon.schema.doubts import describe
@@ -50,7 +50,7 @@ def mean_flow_record(method: Method, cube: Cube, residual: Array, data_power: Ar
         values[channel], known[channel] = seen.mean(dtype=float), seen.size / residual[channel].size
     values += method.forward.moments[0] @ matvec(method.to_coefficients, fields).ravel()
     spread, noise = np.sqrt(np.abs(data_power - values**2)), method.true_noise.for_weighing(method.periodic)
-    data = mean_data(values, spread, noise, method.forward, method.window)
+    data = mean_data(values, spread, noise_of_mean(noise, method.window, method.periodic), method.forward)
     return record | {
         "data_mean": data.values,
         "data_mean_covariance": data.covariance / np.sqrt(np.outer(known, known)),

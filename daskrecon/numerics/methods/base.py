@@ -13,6 +13,7 @@ from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid, Modes
+from daskrecon.numerics.mean_flow import noise_of_mean
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.covariance import Prior
@@ -122,12 +123,12 @@ class Method(ABC):
     def mean_error(self) -> Array:
         """(component, depth): the error of the cube's horizontal mean, in m s⁻¹.
 
-        It is the root of ``G N Gᵀ / area`` at k = 0, and of the `variance_of_mean_bias`.
+        Its square is ``G N Gᵀ`` for the noise of the data's mean, plus the `variance_of_mean_bias`.
         """
         noise = self.noise if self.offers_posterior() else self.true_noise
         gain = self.mean_gain.reshape(N_COMPONENTS, -1, len(self.channels))
-        products = gain @ noise.covariance(Modes.origin(self.box))[0].real @ gain.swapaxes(1, 2)
-        return np.sqrt(np.abs(on_depths(products, self.cube_profiles)) / self.window.area + self.mean_bias)
+        products = gain @ noise_of_mean(noise, self.window, self.periodic) @ gain.swapaxes(1, 2)
+        return np.sqrt(np.abs(on_depths(products, self.cube_profiles)) + self.mean_bias)
 
     @classmethod
     def offers_error(cls) -> bool:

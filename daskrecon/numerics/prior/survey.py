@@ -10,7 +10,7 @@ from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.edges.trend import fluctuations
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid
-from daskrecon.numerics.mean_flow import MeanData, mean_data
+from daskrecon.numerics.mean_flow import MeanData, mean_data, noise_of_mean
 from daskrecon.numerics.noise.model import Noise
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.bins import SAMPLE_SIZE, BinSample, sample_bins
@@ -74,7 +74,7 @@ def survey(
     floor = float(max(_DYNAMIC_RANGE * loudest, 1e-7 * np.abs(planes[0]).max(), 1e-12))
     noise = replace(noise, sigma=np.maximum(sigma, floor)).for_weighing(periodic)
     spread = np.sqrt(2 * squared(spectra).sum(axis=1))  # They are half of the plane.
-    mean = mean_data(planes[0], spread, noise, forward, window)
+    mean = mean_data(planes[0], spread, noise_of_mean(noise, window, periodic), forward)
     bins = sample_bins(spectra, window, noise, size, turn)
     # The n kernels of travel times err independently, so one combination of them gets ε/√n. Maps keep
     # the whole ε, because an inversion correlates the errors.
