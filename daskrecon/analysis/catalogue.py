@@ -163,11 +163,12 @@ def _spellings(text: str, kind: str) -> list[str]:
 def _by_time(labels: NDArray[Any], members: Members, source: str) -> list[Sequence[int]]:
     """The members of each time. A date without an hour names all of that day."""
     own = member_values(members.header, str(axes.find(members.header.coords, "time")))
+    dates = np.array([parse_date(_text(time)) for time in own] if own.dtype.kind != "M" else own, "M8[ns]")
 
     def named(text: str) -> NDArray[np.bool_]:
-        if own.dtype.kind == "M" and (date := parse_date(text)) is not None:
+        if (date := parse_date(text)) is not None:
             unit = ("D", "m", "s")[min(text.count(":"), 2)]
-            return np.asarray(own.astype(f"M8[{unit}]") == date.astype(f"M8[{unit}]"))
+            return np.asarray(dates.astype(f"M8[{unit}]") == date.astype(f"M8[{unit}]"))
         asked = set(_spellings(text, own.dtype.kind))
         return np.array([bool(asked & set(_spellings(_text(time), own.dtype.kind))) for time in own])
 
@@ -179,7 +180,7 @@ def _by_time(labels: NDArray[Any], members: Members, source: str) -> list[Sequen
 
 
 def _by_label(labels: NDArray[Any], members: Members, source: str) -> list[Sequence[int]]:
-    """The member, if any, that each label names, by its own label or its file."""
+    """The members that each label names, by their own label, their file, or else their date."""
     own = members.header["member"].values
     index: dict[str, int] = {}
     for position, member in enumerate(members.sources):
@@ -192,6 +193,8 @@ def _by_label(labels: NDArray[Any], members: Members, source: str) -> list[Seque
     found = np.array(
         [next((index[s] for s in _spellings(t, own.dtype.kind) if s in index), -1) for t in texts]
     )
+    if (found < 0).all() and axes.find(members.header.coords, "time") and parse_date(texts[0]) is not None:
+        return _by_time(labels, members, source)
     if (found < 0).all() and len(texts) == len(members) == 1:
         notify(f"{source}: its cells are those of '{texts[0]}', and are cut from {members.names[0]}.")
         return [[0]] * len(labels)

@@ -36,6 +36,7 @@ def read_cubes(result: xr.Dataset | xr.DataArray | PathLike) -> Cubes:
     given = open_dataset(result) if isinstance(result, str | os.PathLike) else result
     data = axes.as_dataset(given, "velocity", "result")
     source = axes.source_of(data, "result")
+    data = _without_further_axes(data)
     _check_layout(data, source)
     limits.check_memory(data["velocity"].nbytes // data["velocity"].sizes.get("member", 1), source)
     with NETCDF_LOCK, reading(source):
@@ -63,6 +64,13 @@ def read_cubes(result: xr.Dataset | xr.DataArray | PathLike) -> Cubes:
         flow = flow.map_blocks(_unmarked, source, meta=flow._meta)
     periodic = bool(is_periodic(data, source))
     return Cubes(source, data, flow, draws, kind == "posterior", "".join(known), periodic)
+
+
+def _without_further_axes(data: xr.Dataset) -> xr.Dataset:
+    """Those of length 1, such as the time of a snapshot, become scalar coordinates."""
+    sizes = data["velocity"].sizes if "velocity" in data else {}
+    known = ("member", "target_depth", *CUBE_DIMS)
+    return data.squeeze([dim for dim, size in sizes.items() if size == 1 and dim not in known])
 
 
 def _check_layout(data: xr.Dataset, source: str) -> None:

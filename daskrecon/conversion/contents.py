@@ -63,11 +63,7 @@ def _completed(file: Contents) -> Contents:
         near = {
             name.removeprefix(array.name.lower().removesuffix(array.leaf)): t for name, t in texts.items()
         }
-        shared = file.attrs | texts | near
-        units = stated_units(array.leaf, array.attrs, shared)
-        if not units and len(array.long_axes) > 1 and array.leaf not in MESH_NAMES:
-            units = stated_units("velocity", {}, shared)
-        array.attrs["units"] = units
+        array.attrs["units"] = _units_of(array, file.attrs | texts | near)
     for mesh in (a for a in file.arrays if a.real and a.leaf in MESH_NAMES and len(a.long_axes) > 1):
         if found := along_one_axis(mesh.load()):
             for array in (a for a in file.arrays if file.beside(a, mesh.leaf) is mesh):
@@ -80,6 +76,12 @@ def _completed(file: Contents) -> Contents:
                         found[1], name=mesh.leaf, attrs=mesh.attrs
                     )
     return file
+
+
+def _units_of(array: Stored, shared: dict[str, Any]) -> str:
+    """A map of any name may be in the speed that the `shared` texts of its file state."""
+    is_map = len(array.long_axes) > 1 and array.leaf not in MESH_NAMES
+    return stated_units(array.leaf, array.attrs, shared) or is_map * stated_units("velocity", {}, shared)
 
 
 def _read_plain_zarr(source: str, nodes: dict[str, Any]) -> Contents:
@@ -125,6 +127,8 @@ def _read_labelled(source: str, form: str) -> Contents:
                 else:
                     variable[(0,) * variable.ndim].load()  # An unknown compression shows only now.
                 array.attrs, array.dims = dict(variable.attrs), dict(enumerate(map(str, variable.dims)))
+                if array.real and (units := _units_of(array, data.attrs)):
+                    array.attrs["units"] = units
                 array.coords = {
                     axis: xr.DataArray(data.variables[dim].values, name=dim, attrs=data.variables[dim].attrs)
                     for axis, dim in array.dims.items()
@@ -169,6 +173,10 @@ def read_plain_hdf5(path: str) -> Contents | None:
 
     def visit(name: str, node: Any) -> None:
         if getattr(node, "shape", None) is not None:
+            if node.size == 1 and h5py.check_string_dtype(node.dtype):  # Its type may be that of any object.
+                text = node.asstr(errors="replace")[()]
+                arrays.append(in_memory(path, name.replace("/", "."), np.array(text, str)))
+                return
             attrs = standard_attributes(dict(node.attrs))
             arrays.append(
                 Stored(path, name.replace("/", "."), node.shape, node.dtype, partial(load, name), attrs)

@@ -160,7 +160,9 @@ def read_matlab_hdf5(path: str) -> Contents:
         check_memory(node.nbytes, path)
         values = np.empty(0) if "MATLAB_empty" in node.attrs else node[()].T  # stored as its dimensions
         if _class_of(node) == "char":
-            return np.array(["".join(map(chr, row)) for row in np.atleast_2d(values)])
+            rows = np.moveaxis(np.atleast_2d(values), 1, -1)  # MATLAB's texts run along the second axis.
+            texts = ["".join(map(chr, rows[place])) for place in np.ndindex(rows.shape[:-1])]
+            return np.array(texts, str).reshape(rows.shape[:-1])
         return each(lambda link: read(node.file[link]), values) if values.dtype.kind == "O" else values
 
     def visit(group: Any) -> None:

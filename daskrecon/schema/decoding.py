@@ -45,6 +45,7 @@ _DEFAULT_FILLS = {
     "f8": 15.0 * 2**119,
 }
 _DATA = re.compile(r"(?i)travel_time|(v|u|vel|velocity)_?[xyz]?")
+_UNIT_NAME = re.compile(r"(?i).*units?|units?_.*")
 MESH_NAMES = ("x", "y", "lon", "lat", "longitude", "latitude", "z", "depth", "height", "target_depth")
 
 
@@ -53,8 +54,9 @@ def decoded(data: xr.Dataset, *, stored: bool = False) -> xr.Dataset:
 
     `stored` says that xarray has decoded nothing yet. Decoding twice changes nothing.
     """
-    data = data.copy()
-    data.attrs = standard_attributes(data.attrs)
+    texts = {name: text for name, one in data.variables.items() if (text := _unit_beside(str(name), one))}
+    data = data.drop_vars(texts).copy()
+    data.attrs = standard_attributes(data.attrs | texts)
     for name, variable in data.variables.items():
         variable.attrs = _tidied(str(name), variable, data.attrs)
     if stored or any({*_PACKING, *_MARKS} & set(v.attrs) for v in data.variables.values()):
@@ -67,6 +69,15 @@ def decoded(data: xr.Dataset, *, stored: bool = False) -> xr.Dataset:
         if (new := _as_times(variable) if _holds_times(variable) else _masked(variable)) is not variable:
             changed[name] = new
     return without_meshes(data.assign(changed) if changed else data)
+
+
+def _unit_beside(name: str, variable: xr.Variable) -> str:
+    """The text of a variable such as `units` or `vx_units`, which counts as a global attribute."""
+    letters = variable.dtype == "S1" and variable.ndim == 1  # as NetCDF 3 stores text
+    if not (_UNIT_NAME.fullmatch(name) and variable.dtype.kind in "OSUT" and (letters or variable.size == 1)):
+        return ""
+    values = variable.to_base_variable().compute(scheduler="synchronous").values
+    return unit_text(values.tobytes() if letters else values)
 
 
 def standard_attributes(attrs: dict[Any, Any]) -> dict[Any, Any]:

@@ -13,6 +13,8 @@ MAX_MEMBERS = 1_000_000
 MAX_KERNEL_VALUES = 2**32
 MAX_POINTS = 10_000_000  # along any axis
 MAX_SMALL_BYTES = 2**30  # of spectra or a density, which are read whole
+LEAST_PEAK = 1e-10  # m s-1 or s; the prior's fit loses a signal that is a hundred times weaker
+LEAST_SIGMA = 1e-14  # With less, chi-square overflows single precision.
 
 AXES = {
     "x": (MAX_PIXELS, "pixels along x"),

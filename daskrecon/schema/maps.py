@@ -224,8 +224,11 @@ def standard_maps(data: xr.Dataset, *, need_sigma: bool = True) -> xr.Dataset:
 def check_pixels(values: NDArray[Any], source: object) -> NDArray[np.floating]:
     """One member's maps as native floats, or a refusal if they cannot be flows."""
     values = np.ascontiguousarray(values, dtype=float_type(values.dtype))
-    if np.isnan(marks.check_extreme(values, source)):
+    if np.isnan(peak := marks.check_extreme(values, source)):
         raise InputError(source, "the maps are all gaps (NaN)", "Leave them out, or check their fill value.")
+    if 0 < peak < limits.LEAST_PEAK:
+        fault = f"its largest value is {peak:.2g}, which is too small to compute with"
+        raise InputError(source, fault, "Check its unit and its scale factor.")
     marks.check_regions(values, source)
     return values
 
@@ -319,6 +322,9 @@ def check_sigma(sigma: NDArray[np.float64], source: object) -> None:
             f"sigma holds {worst:g}, and must be positive and finite",
             "Give each map's RMS noise; only noise-free maps have a sigma of 0, all of them.",
         )
+    if 0 < known.min() < limits.LEAST_SIGMA:
+        fault = f"sigma holds {known.min():.2g}, which is too small to compute with"
+        raise InputError(source, fault, "Check its unit; maps without noise have a sigma of 0.")
 
 
 def standard_flow(data: xr.Dataset) -> xr.Dataset:

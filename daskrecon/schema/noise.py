@@ -1,6 +1,8 @@
 """The variable `noise_covariance`, to a noise model and back; and the `scatter` of an average of cells."""
 
 import re
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,7 +76,7 @@ def standard_noise(data: xr.Dataset, header: xr.Dataset, box: Grid, member: int 
     ]
     shape, names = [len(pick) for pick in picks[: len(labels)]], channels_of(header).names
 
-    def read(channel: int) -> NDArray[Any]:
+    def read(channel: int, octaves: int = 0) -> NDArray[Any]:
         place = {d: pick[i] for d, pick, i in zip(own, picks, np.unravel_index(channel, shape), strict=False)}
         values = real_values(variable.isel(place), NAME, source, (*other, *lag_dims))
         for axis, order in enumerate([*picks[len(labels) :], *orders]):
@@ -87,14 +89,17 @@ def standard_noise(data: xr.Dataset, header: xr.Dataset, box: Grid, member: int 
                 f"{NAME} of {names[channel]} holds NaN, or no variance",
                 "Give it whole, with 0 far out.",
             )
-        return values if factor == 1 else values * factor
+        return np.ldexp(values, -2 * octaves)
 
     # A variance is the largest value of its own covariance, so that is where the lag 0 lies.
     first = read(0)[0]
     origin = np.unravel_index(first.argmax(), first.shape)
     at_the_edge = any(zero in (0, size - 1) for zero, size in zip(origin, first.shape, strict=True))
     orders = [order[_around(int(zero), order.size)] for order, zero in zip(orders, origin, strict=True)]
-    found = from_lags(read, len(names), Grid(orders[0].size, orders[1].size, box.dy, box.dx), box)
+    # Its squares must fit into single precision at any scale. A power of two changes no digit.
+    octaves = int(np.frexp(first.max())[1]) // 2
+    lags = Grid(orders[0].size, orders[1].size, box.dy, box.dx)
+    found = from_lags(partial(read, octaves=octaves), len(names), lags, box)
     if found.asymmetry > _ASYMMETRY:
         raise InputError(
             source,
@@ -108,7 +113,7 @@ def standard_noise(data: xr.Dataset, header: xr.Dataset, box: Grid, member: int 
         raise InputError(source, f"{fault}, so it is far from positive definite", remedy)
     if found.negativity > _SLIGHT:
         notify(f"{source}: {fault}; adding as much white noise. More lags would give a sharper cube.")
-    return found.noise
+    return replace(found.noise, sigma=np.ldexp(found.noise.sigma, octaves) * np.sqrt(factor))
 
 
 def _unit_factor(units: object, header: xr.Dataset, source: str) -> float:

@@ -108,7 +108,9 @@ class Settings:
 
     def __post_init__(self) -> None:
         for one, allowed in self.declared():
-            if allowed and not ((value := getattr(self, one.name)) is None and one.default is None):
+            if (allowed or one.metadata["kind"] is bool) and not (
+                (value := getattr(self, one.name)) is None and one.default is None
+            ):
                 _check(f"`{one.name}`", value, one.metadata["kind"], allowed)
         for name, size in (self.chunks or {}).items():
             if name not in ("k_y", "k_x"):
@@ -173,6 +175,10 @@ class Settings:
 
 
 def _check(name: str, value: Any, kind: type, allowed: tuple[Any, ...]) -> None:
+    if kind is bool:
+        if not isinstance(value, Integral | np.bool_) or value not in (0, 1):  # "no" would count as true
+            raise InputError(name, f"{value!r} is neither true nor false", "Give True or False.")
+        return
     if kind is str:
         if value not in allowed:
             raise InputError(name, f"{value!r} is unknown", f"Choose from {', '.join(allowed)}.")

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import xarray as xr
 
 from daskrecon import __version__
@@ -43,7 +44,12 @@ def writable(text: str) -> str:
 def conforming(data: xr.Dataset) -> xr.Dataset:
     """`data` with what CF asks of a file. The history has no time, so that equal runs give equal files."""
     data = data.drop_encoding()
+    bounds = [variable.attrs.get("bounds") for variable in data.variables.values()]
     for name, variable in data.variables.items():
+        if name in bounds:  # They are part of their coordinate, and share its description (CF 7.1).
+            variable.attrs.pop("long_name", None)
+            variable.encoding = {"_FillValue": None}
+            continue
         variable.attrs = {"long_name": str(name).replace("_", " "), **variable.attrs}
         attrs = variable.attrs
         if attrs.get("bounds") not in data.variables:
@@ -52,6 +58,8 @@ def conforming(data: xr.Dataset) -> xr.Dataset:
             attrs.setdefault("standard_name", "depth")
         if variable.dtype.kind == "M":
             attrs.setdefault("units_metadata", "leap_seconds: unknown")
+            if name not in data.indexes:  # Only xarray would know the bare number for "not a time".
+                variable.encoding = {"dtype": "int64", "_FillValue": np.iinfo(np.int64).min}
             if name == "time":
                 attrs.setdefault("standard_name", "time")
     history = [*str(data.attrs.get("history", "")).splitlines(), f"{WRITTEN_BY} {__version__}"]

@@ -136,6 +136,22 @@ def test_a_column_of_times_names_the_members_whatever_else_the_table_holds(tmp_p
     assert relative_error(result) < 0.002
 
 
+@pytest.mark.parametrize("heading", ["date", "member"])
+@pytest.mark.parametrize("written", [None, "2024.03.0{}_04:00:00_TAI"])
+def test_dates_name_the_files_of_single_days(tmp_path, heading, written):
+    maps, centres = dated_tiles()
+    for n in range(2):
+        day = maps.isel(member=n)
+        day.assign_coords(time=written.format(n + 1) if written else day.time).to_netcdf(
+            tmp_path / f"d{n}.nc"
+        )
+    rows = [f"2024-03-0{n + 1},{x},{y}" for n, (y, x) in enumerate(centres)]
+    (tmp_path / "cells.csv").write_text("\n".join([f"{heading},x [Mm],y [Mm]", *rows[::-1]]))
+    result = average(tmp_path / "d?.nc", catalogue=tmp_path / "cells.csv")
+    assert result.cell_source.values.tolist() == ["d0", "d1"]
+    assert relative_error(result) < 0.002
+
+
 def test_each_member_may_have_a_catalogue_of_its_own(tmp_path):
     maps, centres = dated_tiles()
     for day, (y, x) in enumerate(centres):

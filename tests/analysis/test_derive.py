@@ -106,6 +106,12 @@ def test_heights_other_units_and_another_order_give_the_same():
     np.testing.assert_allclose(derive(other).vorticity, derive(flow).vorticity, atol=1e-11)
 
 
+def test_the_time_of_a_snapshot_may_be_an_axis_of_length_one():
+    flow, day = helical(periodic=True)[0], np.datetime64("2020-01-01", "ns")
+    derived = derive(flow.expand_dims(time=[day]))
+    xr.testing.assert_equal(derived, derive(flow).assign_coords(time=day))
+
+
 def noisy_experiments(kind, members, draws):
     """Estimates with draws, and the truths. The errors are helical, so they bias the helicity too."""
     rng = np.random.default_rng(0)
@@ -235,6 +241,7 @@ def test_a_result_without_draws_says_what_it_lacks():
     [
         (lambda f: f.rename(depth="target_depth"), {}, "holds maps"),
         (lambda f: f.isel(depth=0), {}, "select with a list"),
+        (lambda f: f.expand_dims(time=2), {}, "may have member"),
         (lambda f: f.drop_vars("velocity").assign_attrs(stamp("kernels")), {}, "kernels file"),
         (lambda f: f.isel(x=[0, 1, 5]), {}, "unevenly spaced"),
         (lambda f: f.assign(velocity_draws=f.velocity.expand_dims(draw=2)), {}, "attribute kind"),

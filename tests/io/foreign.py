@@ -65,6 +65,8 @@ def write_matlab_hdf5(path, variables):
                 put(node, key, field)
         elif isinstance(value, str):
             node, kind = group.create_dataset(name, data=np.array([[ord(c)] for c in value], "u2")), "char"
+        elif np.asarray(value).dtype == "U1":
+            node, kind = group.create_dataset(name, data=np.asarray(value).view("u4").astype("u2").T), "char"
         else:
             node = group.create_dataset(name, data=np.atleast_2d(value).T, compression="gzip")
             kind = "single" if node.dtype == "f4" else "double"

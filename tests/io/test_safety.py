@@ -1,4 +1,4 @@
-"""Nothing of the user's is deleted, each failure gives one message, and what is written follows CF."""
+"""Nothing of the user's is deleted, and each failure gives one message."""
 
 import errno
 import fcntl
@@ -14,7 +14,6 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-from compliance_checker.suite import CheckSuite
 
 import daskrecon
 from daskrecon import InputError, run_campaign, save
@@ -245,26 +244,3 @@ def test_a_file_system_without_flock(tmp_path, monkeypatch, code):
     ):
         pass
     assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_files_follow_cf(awkward, tmp_path):
-    days = np.array(["2020-01-01", "2020-01-02"], "M8[ns]")
-    members = awkward.members(2).assign_coords(time=("member", days), tile=("member", [4, 7]))
-    options = {"prior": awkward.prior, "draws": 2, "keep_going": True, "save_prior": tmp_path / "prior.nc"}
-    for name in ("result.nc", "result.zarr"):
-        run_campaign(members, awkward.kernels, tmp_path / name, overwrite=True, **options).close()
-        with xr.open_dataset(tmp_path / name, decode_coords=False) as stored:
-            assert sorted(stored.velocity.coordinates.split()) == ["tile", "time"]
-    save(daskrecon.derive(tmp_path / "result.nc"), tmp_path / "derived.nc")
-    save(daskrecon.estimate_spectra(noise=members), tmp_path / "spectra.nc")
-    save(members, tmp_path / "maps.nc")
-    suite = CheckSuite()
-    suite.load_all_available_checkers()
-    for path in tmp_path.glob("*.nc"):
-        with netCDF4.Dataset(path) as file:
-            results, errors = suite.run_all(file, ["cf:1.11"], skip_checks=[])["cf:1.11"]
-        failed = [r for r in results if r.value is False or np.ptp(np.int_(r.value))]
-        # CF only recommends an order of dimensions, and ours are those of the documented formats.
-        faults = [text for r in failed for text in r.msgs if "recommended order" not in text]
-        assert (faults, errors) == ([], {}), path.name

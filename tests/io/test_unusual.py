@@ -119,6 +119,65 @@ def test_hdf5_that_the_netcdf_library_refuses_is_converted(tmp_path, feature):
     assert array.attrs["units"] == "km/s"
 
 
+@pytest.mark.parametrize("compression", [None, "lzf"])
+@pytest.mark.parametrize("text", ["km/s", np.bytes_("km/s"), [b"km/s"]])
+@pytest.mark.parametrize(("name", "beside"), [("vx", "units"), ("vx", "vx_units"), ("run/data", "run/units")])
+def test_a_text_beside_the_arrays_of_an_hdf5_file_gives_their_unit(tmp_path, name, beside, text, compression):
+    values = foreign.velocity()[:, 0]
+    with h5py.File(tmp_path / "maps.h5", "w") as file:
+        file.create_dataset(name, data=values, compression=compression)
+        file[beside] = text
+    options = {"axes": "target_depth,y,x", "pixel": 1.4, "target_depths": foreign.DEPTHS, "components": "x"}
+    maps = daskrecon.convert(tmp_path / "maps.h5", sigma="1 m/s", **options)
+    np.testing.assert_allclose(maps.velocity.squeeze(), 1000 * values, 1e-6)
+
+
+@pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_64BIT"])
+def test_such_a_text_counts_without_convert_and_does_not_describe_the_result(tmp_path, form):
+    maps = foreign.maps()
+    maps.assign(velocity=maps.velocity.drop_attrs(deep=False), units="km/s").to_netcdf(
+        tmp_path / "a.nc", format=form
+    )
+    with open_dataset(tmp_path / "a.nc") as raw:
+        found = standard_maps(raw)
+        np.testing.assert_allclose(found.velocity, 1000 * maps.velocity, 1e-6)
+    assert "units" not in found.variables
+
+
+def test_matlab_may_hold_pages_of_text_beside_its_maps(tmp_path):
+    pages = np.moveaxis([[list("abc"), list("def")], [list("ghi"), list("jkl")]], 0, -1)  # size() is 2, 3, 2
+    values = foreign.velocity()[:, 0]
+    path = foreign.write_matlab_hdf5(
+        tmp_path / "a.mat", {"vx": values, "names": pages.copy(), "units": "km/s"}
+    )
+    found = {array.name: array for array in read_contents(path).arrays}
+    assert found["names"].load().tolist() == [["abc", "ghi"], ["def", "jkl"]]
+    np.testing.assert_array_equal(found["vx"].load(), values)
+    assert found["vx"].attrs["units"] == "km/s"
+
+
+@pytest.mark.parametrize(
+    ("maps", "sigma", "noise", "fault"),
+    [
+        (1e-20, 1e-20, 1e-20, "sigma holds .* too small to compute with"),
+        (1e-14, 1e-14, 1e-14, "its largest value is .* too small to compute with"),
+        (1, 1, 1e-20, r"has an RMS of [\d.]+e-\d\d"),
+        (1, 1, 1e20, r"has an RMS of [\d.]+e\+2\d"),
+    ],
+)
+def test_scales_beyond_single_precision_are_refused_by_name(inverted, maps, sigma, noise, fault):
+    scaled = inverted.with_velocity(maps * inverted.maps.velocity).assign(sigma=sigma * inverted.maps.sigma)
+    covariance = inverted.noise.noise_covariance.astype(float) * noise**2
+    with pytest.raises(InputError, match=fault):
+        inverted.solve(scaled, noise=covariance.to_dataset())
+
+
+@pytest.mark.parametrize("name", ["axisymmetric", "residuals", "exact_gains"])
+def test_a_word_is_no_boolean(awkward, name):
+    with pytest.raises(InputError, match=f"`{name}`: 'no' is neither true nor false"):
+        daskrecon.reconstruct(awkward.maps, awkward.kernels, **{name: "no"})
+
+
 def test_fits_may_inherit_its_unit_and_lack_its_padding_but_no_value(tmp_path):
     path, values = tmp_path / "maps.fits", np.arange(24.0).reshape(2, 3, 4)
     fits.writeto(path, values, fits.Header({"BUNIT": "km/s"}))
