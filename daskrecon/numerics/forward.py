@@ -101,7 +101,7 @@ class Forward:
         along_y = _phases(np.abs(modes.k_y[first]), modes.nyquist_y[first], self.y)
         along_x = _phases(modes.k_x, modes.nyquist_x, self.x)
         along_x = np.hstack([along_x, 1j * np.sign(modes.k_y)[:, None] * along_x])
-        weights, step = self.weights.reshape(ny, -1), max(8, 2**21 // self.weights[0].size)
+        weights, step = self.weights.reshape(ny, -1), max(24, 2**21 // self.weights[0].size)
         for start in range(0, first.size, step):
             some = along_y[start : start + step]
             sums = np.stack([some.real, some.imag], axis=1).reshape(-1, ny).astype(real) @ weights

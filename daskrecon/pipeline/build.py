@@ -15,7 +15,8 @@ import numpy as np
 
 from daskrecon.numerics import resolution
 from daskrecon.numerics.arrays import Array
-from daskrecon.numerics.edges.fill import Filler, Part, covariance_for_filling
+from daskrecon.numerics.edges.fill import Filler, covariance_for_filling
+from daskrecon.numerics.edges.inverse_covariance import InverseCovariance
 from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.methods.base import Method
 from daskrecon.numerics.noise.monte_carlo import REALISATIONS_PER_BATCH, noise_sample, noise_variance
@@ -127,7 +128,7 @@ class Estimator:
 
     @property
     def nbytes(self) -> int:
-        parts = [*(self.blocks or ()), self.method, self.filler.inverse if self.filler else None]
+        parts = [*(self.blocks or ()), self.method, self.filler]
         return sum(getattr(part, "nbytes", 0) for part in parts)
 
 
@@ -193,15 +194,15 @@ def filler_of(method: Method) -> Filler:
     return _filler(method, _filler_part(method, slice(None)))
 
 
-def _filler_part(method: Method, which: slice) -> Part:
+def _filler_part(method: Method, which: slice) -> InverseCovariance:
     assert method.prior is not None
     covariance = covariance_for_filling(
         method.forward, method.prior, method.declared, method.periodic, method.allowance
     )
-    return Part.of(covariance, method.window, method.box, which)
+    return InverseCovariance(covariance, method.box, which)
 
 
-def _filler(method: Method, *parts: Part) -> Filler:
+def _filler(method: Method, *parts: InverseCovariance) -> Filler:
     return Filler(method.window.shape, *parts)
 
 

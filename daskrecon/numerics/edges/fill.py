@@ -8,9 +8,10 @@ gives the mean of the unknowns under the prior. The optimal gain on the filled b
 optimal estimate from the observed pixels alone, and every other method finds no seam to amplify.
 """
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ import numpy as np
 from daskrecon.numerics.arrays import Array, ratio
 from daskrecon.numerics.edges.gap_solver import GapSolver, near_couplings
 from daskrecon.numerics.edges.inverse_covariance import InverseCovariance
-from daskrecon.numerics.edges.margin_solver import Margin, departure_lags
 from daskrecon.numerics.edges.margin_transform import MarginTransform
+from daskrecon.numerics.edges.strip_solver import Strip, StripSolver, strip_solvers, strips_of
 from daskrecon.numerics.edges.trend import add_planes, fit_planes
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid
@@ -28,7 +29,10 @@ from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.covariance import DataCovariance, Prior
 
 MAX_ITERATIONS = 1000
-_TOLERANCE = 1e-4  # squared error of the solve, over the variance that the unknowns have anyway
+_KEPT_OUTLINES = 2
+# The squared error of the solve, over the variance that the unknowns have anyway: its mean, and its sum.
+# The error gathers where strips cross, so the mean alone would let it grow there with the size of the box.
+_TOLERANCE, _TOTAL_TOLERANCE = 1e-4, 3.0
 
 
 @dataclass(frozen=True)
@@ -45,32 +49,25 @@ def covariance_for_filling(
     return DataCovariance(forward, prior, noise.raised(allowance or Spectrum.white()))
 
 
-@dataclass(frozen=True)
-class Part:
-    """What some of the wavevectors add to a `Filler`. Parts can be made side by side."""
+class Filler:
+    """All that filling needs besides the maps, for a `window` in the corner of the box.
 
-    inverse: InverseCovariance
-    lags: dict[int, Array]
+    The `shares` of S⁻¹ can be made side by side. The preconditioner depends on the gaps, so it is made when
+    they are first met, and serves all members that lack the same rows and columns.
+    """
 
-    @classmethod
-    def of(cls, covariance: DataCovariance, window: Grid, box: Grid, which: slice = slice(None)) -> "Part":
-        inverse = InverseCovariance(covariance, box, which)
-        return cls(inverse, departure_lags(inverse, window.shape))
+    def __init__(self, window: tuple[int, int], *shares: InverseCovariance) -> None:
+        self.window, self.inverse = window, InverseCovariance.joined(*shares)
+        self._solvers: dict[tuple[Strip, ...], list[StripSolver]] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave the preconditioners behind, which another thread may be adding."""
+        return type(self), (self.window, self.inverse)
 
     @property
     def nbytes(self) -> int:
-        return self.inverse.nbytes + sum(lags.nbytes for lags in self.lags.values())
-
-
-class Filler:
-    """All that filling needs besides the maps, for a `window` in the corner of the box."""
-
-    def __init__(self, window: tuple[int, int], *parts: Part) -> None:
-        self.window, self.inverse = window, InverseCovariance.joined(*(part.inverse for part in parts))
-        self.strips = {
-            axis: Margin(self.inverse, axis, reduce(np.add, (part.lags[axis] for part in parts)))
-            for axis in parts[0].lags
-        }
+        return self.inverse.nbytes
 
     @classmethod
     def of(
@@ -83,7 +80,7 @@ class Filler:
         allowance: Spectrum | None = None,
     ) -> "Filler":
         covariance = covariance_for_filling(forward, prior, noise, window == box, allowance)
-        return cls(window.shape, Part.of(covariance, window, box))
+        return cls(window.shape, InverseCovariance(covariance, box))
 
     def close_gaps(self, maps: Array, window: Grid, groups: Array) -> Array:
         """`maps` with the likeliest values in their gaps. `groups` are as for `fit_planes`."""
@@ -94,9 +91,14 @@ class Filler:
         add_planes(maps, planes, window)
         return maps
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave the `couplings` behind, which another thread may be adding."""
-        return {"window": self.window, "inverse": self.inverse, "strips": self.strips}
+    def solvers(self, strips: tuple[Strip, ...]) -> list[StripSolver]:
+        """Those of the last `_KEPT_OUTLINES` sets of strips are kept."""
+        with self._lock:
+            found = self._solvers.pop(strips, None)
+            while len(self._solvers) >= _KEPT_OUTLINES:
+                del self._solvers[next(iter(self._solvers))]
+            self._solvers[strips] = found or strip_solvers(self.inverse, strips)
+            return self._solvers[strips]
 
     @cached_property
     def couplings(self) -> Array:
@@ -133,16 +135,20 @@ class Filler:
         position = np.zeros(shape, np.int32 if np.prod(shape) < 2**31 else np.int64)
         position.reshape(-1)[places] = np.arange(places.size)
         ny, nx = self.window
-        margins = {0: position[:, ny:].transpose(2, 1, 0), 1: position[:, :, nx:].transpose(1, 2, 0)}
-        strips = [(strip, margins[axis].astype(np.intp, order="C")) for axis, strip in self.strips.items()]
+        outline, strips, left = strips_of(gaps, self.inverse), [], gaps.copy()
+        for strip, solver in zip(outline, self.solvers(outline), strict=True):
+            strips.append((solver, strip.cut(position).astype(np.intp, order="C")))
+            lines = strip.lines(shape[1:])
+            lines = lines[lines < self.window[strip.axis]]
+            np.moveaxis(left, 1 + strip.axis, 1)[np.array(strip.channels)[:, None], lines] = False
         holes = (
-            GapSolver(self.couplings, gaps, position[:, :ny, :nx], self.inverse.dtype) if gaps.any() else None
+            GapSolver(self.couplings, left, position[:, :ny, :nx], self.inverse.dtype) if left.any() else None
         )
 
         def precondition(residual: Array) -> Array:
             solution = np.zeros_like(residual)
-            for strip, where in strips:
-                solution[where] += strip(residual[where])
+            for solver, where in strips:
+                solution[where] += solver(residual[where])
             if holes:
                 holes.add_to(solution, residual)
             return solution
@@ -161,7 +167,7 @@ def conjugate_gradients(
     solution, residual = np.zeros_like(target), target.copy()
     direction = precondition(residual)
     size = _dot(residual, direction)
-    allowed = _TOLERANCE * min(target.size, size)
+    allowed = min(_TOLERANCE * min(target.size, size), _TOTAL_TOLERANCE)
     gains: list[float] = []
     while size > 0 and len(gains) < MAX_ITERATIONS:
         image = operator(direction)

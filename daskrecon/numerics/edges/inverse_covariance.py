@@ -28,35 +28,49 @@ _LARGEST_SET = 48  # channels
 
 @dataclass(frozen=True)
 class _Chunk:
-    """S⁻¹ for whitened maps, as ``I - basis @ matrices @ basisᵀ``.
+    """S⁻¹ for whitened maps, as ``I - basis @ matrices @ basisᵀ``, or without a `basis` as `matrices`.
 
-    The signal reaches only a few combinations of the maps, and ever fewer at high k.
+    The signal reaches only a few combinations of the maps, and ever fewer at high k. Noise with a covariance
+    of its own at each wavevector reaches all.
     """
 
     modes: Modes
-    basis: Array  # (map, few)
+    basis: Array | None  # (map, few)
     matrices: Array  # (mode, few, few)
     contrast: float
+    coupling: float
 
     @classmethod
     def of(cls, modes: Modes, covariance: Array) -> "_Chunk":
         values, vectors = np.linalg.eigh(covariance.real.mean(axis=0))
-        basis = vectors[:, values > 1 + _NEGLIGIBLE]
-        inverse = np.linalg.inv(real_times(basis.T, covariance @ basis))
-        matrices = np.eye(basis.shape[1]) - (inverse + adjoint(inverse)) / 2
-        contrast = float(np.einsum("kmm->k", covariance).real.max())
-        if contrast < _SINGLE_MODE:
+        basis, power = vectors[:, values > 1 + _NEGLIGIBLE], np.einsum("kmm->km", covariance).real
+        whole, contrast = basis.shape[1] == len(basis), float(power.sum(axis=1).max())
+        inverse = np.linalg.inv(covariance if whole else real_times(basis.T, covariance @ basis))
+        matrices = (inverse + adjoint(inverse)) / 2
+        if whole:
+            diagonal = np.einsum("kmm->km", matrices).real
+        else:
+            matrices = np.eye(basis.shape[1]) - matrices
+            diagonal = 1 - ((basis @ matrices.real) * basis).sum(axis=2)
+        coupling = power * diagonal
+        # The difference from I cancels as far as the signal is strong, and S⁻¹ itself as far as it couples.
+        if (coupling.sum(axis=1).max() if whole else contrast) < _SINGLE_MODE:
             basis, matrices = basis.astype(np.float32), matrices.astype(np.complex64)
-        return cls(modes, basis, matrices, contrast)
+        return cls(modes, None if whole else basis, matrices, contrast, float(coupling.mean(axis=1).max()))
 
     def apply(self, whitened: Array) -> None:
         """Multiply these modes of `whitened` (channel, mode) by S⁻¹, in place."""
         inside = whitened[:, self.modes.index].astype(np.result_type(whitened, self.matrices), copy=False)
+        if self.basis is None:
+            whitened[:, self.modes.index] = matvec(self.matrices, np.ascontiguousarray(inside.T)).T
+            return
         few = np.ascontiguousarray(real_times(self.basis.T, inside).T)
         whitened[:, self.modes.index] = inside - real_times(self.basis, matvec(self.matrices, few).T)
 
     def dense(self) -> Array:
         """S⁻¹ as (mode, channel, channel)."""
+        if self.basis is None:
+            return self.matrices.astype(complex)
         basis = self.basis.astype(float)
         return np.eye(len(basis)) - real_times(basis, self.matrices @ basis.T)
 
@@ -66,7 +80,7 @@ class InverseCovariance:
 
     `noise` is the separable part of N, which is all that S holds at the finest scales. Whitened by it,
     S is the identity but for the flow and the rest of N, and only there is its inverse stored.
-    With a `share` it holds only some of the wavevectors, and serves only `joined` and `departures`.
+    With a `share` it holds only some of the wavevectors, and serves only `joined`.
     """
 
     def __init__(self, covariance: DataCovariance, grid: Grid, share: slice = slice(None)) -> None:
@@ -85,12 +99,14 @@ class InverseCovariance:
 
         modes = grid.modes(max(covariance.prior.k_max, whole.k_max if isinstance(whole, FullNoise) else 0))
         band = np.floor(np.log(np.maximum(modes.k / grid.k_corner, 0.1) * 1.013) / np.log(_BAND_RATIO))
+        if whole is not separable:  # No band would drop a combination of maps, and A is quickest row by row.
+            band = (modes.k > covariance.prior.k_max) * 1.0
         count = forward.channel_count
         size = max(16, _CHUNK_VALUES // (count * max(count, N_COMPONENTS * forward.basis.rank)))
         pieces = [some for b in np.unique(band) for some in modes[band == b].pieces(size)]
         chunks = [_Chunk.of(some, self._covariance(some, covariance)) for some in pieces[share]]
         self.contrast = max((chunk.contrast for chunk in chunks), default=1.0)
-        self.chunks = [chunk for chunk in chunks if chunk.basis.size]
+        self.chunks = [chunk for chunk in chunks if chunk.matrices.size]
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the caches behind, which another thread may be filling."""
@@ -98,15 +114,15 @@ class InverseCovariance:
 
     def _covariance(self, modes: Modes, of_data: DataCovariance) -> Array:
         """S on `modes`, whitened by the separable noise."""
-        if (modes.k <= of_data.prior.k_max).any():
-            covariance = of_data(modes)
+        white, present = self.noise.root(modes), self.whole.present
+        if self.whole is self.noise:
+            covariance = np.tile(np.eye(present.size) + 0j, (len(modes), 1, 1))
         else:
-            covariance = np.tile(np.eye(self.noise.sigma.size) + 0j, (len(modes), 1, 1))
-        if self.whole is not self.noise:
-            root, white = self.whole.root(modes), self.noise.root(modes)
-            for _ in range(2):  # from the left, then from the right
-                covariance = adjoint(white.whiten(root.colour(covariance)))
-            covariance += np.diag(~self.whole.present)
+            covariance = white.whiten(adjoint(white.whiten(self.whole.covariance(modes)))) + np.diag(~present)
+        if (modes.k <= of_data.prior.k_max).any():
+            transfer = of_data.whitened(of_data.forward.transfer(modes), modes, white)
+            flow = np.tensordot(of_data.prior.knot_factors(modes), of_data.seen, 1)
+            covariance += transfer @ real_times(flow, adjoint(transfer))
         return covariance
 
     def joined(self, *others: Self) -> Self:
@@ -119,6 +135,11 @@ class InverseCovariance:
     @property
     def nbytes(self) -> int:
         return sum(chunk.matrices.nbytes for chunk in self.chunks)
+
+    @property
+    def coupling(self) -> float:
+        """The most that the other channels tell of one: its variance, over that which they leave of it."""
+        return max((chunk.coupling for chunk in self.chunks), default=1.0)
 
     @property
     def dtype(self) -> type[np.floating]:
@@ -157,7 +178,8 @@ class InverseCovariance:
             if self.noise.correlated:
                 matrices = real_times(self.unmixing.T, matrices @ self.unmixing)
             matrices *= scale[:, :, None] * scale[:, None, :]
-            yield chunk.modes, matrices - (scale**2).mean(axis=1)[:, None, None] * self.decorrelation
+            matrices.real -= (scale**2).mean(axis=1)[:, None, None] * self.decorrelation
+            yield chunk.modes, matrices
 
 
 def inverse_root(matrix: Array) -> Array:

@@ -6,7 +6,8 @@ import xarray as xr
 
 import daskrecon
 from daskrecon.numerics.edges import fill
-from daskrecon.numerics.edges.fill import Filler, Part, covariance_for_filling
+from daskrecon.numerics.edges.fill import Filler, covariance_for_filling
+from daskrecon.numerics.edges.inverse_covariance import InverseCovariance
 from daskrecon.numerics.edges.margin_transform import MarginTransform
 from daskrecon.numerics.grid import Grid
 from daskrecon.pipeline.build import filler_of
@@ -175,8 +176,8 @@ def test_a_filler_made_in_parts_equals_one_made_whole(patch):
     method = cases.method(case.maps, case.kernels, prior=case.prior)
     values = case.maps.velocity.values.reshape(-1, 55, 61)
     covariance = covariance_for_filling(method.forward, method.prior, method.declared, method.periodic)
-    parts = [Part.of(covariance, method.window, method.box, slice(first, None, 3)) for first in range(3)]
-    assert all(part.inverse.chunks for part in parts)
+    parts = [InverseCovariance(covariance, method.box, slice(first, None, 3)) for first in range(3)]
+    assert all(part.chunks for part in parts)
     (joined, steps), (whole, same) = (
         Filler(method.window.shape, *parts)(values),
         filler_of(method)(values),
