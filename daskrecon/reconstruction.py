@@ -13,7 +13,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskrecon.campaign.graphs import Group
 from daskrecon.campaign.inputs import Given, Input, Inputs, check_members
 from daskrecon.campaign.inspection import estimator_for, member_of, read_and_fit
 from daskrecon.campaign.lazy_result import lazy_result
@@ -22,6 +21,7 @@ from daskrecon.campaign.noise import with_sigma
 from daskrecon.campaign.progress import no_progress
 from daskrecon.campaign.provenance import digest, input_digests, input_files, maps_digests
 from daskrecon.campaign.reading import reading
+from daskrecon.campaign.sharing import Group
 from daskrecon.cluster.execution import opaque, task
 from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import open_dataset

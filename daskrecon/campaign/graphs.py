@@ -7,18 +7,17 @@ Those two functions work on plain arrays. This file decides which of their steps
 - Among many members, one with a gain of its own builds and applies it in one task, and so does every cell.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from dask.delayed import Delayed
 
 from daskrecon.campaign.inputs import Inputs, checked_data
 from daskrecon.campaign.members import Member, Members
 from daskrecon.campaign.prior import own_prior
+from daskrecon.campaign.sharing import Group, groups
 from daskrecon.cluster.execution import opaque, task, thread_count
 from daskrecon.errors import InputError
 from daskrecon.numerics.arrays import Array
@@ -27,9 +26,7 @@ from daskrecon.numerics.cube import Cube
 from daskrecon.numerics.edges.box import has_gaps
 from daskrecon.numerics.edges.fill import Filler
 from daskrecon.numerics.edges.trend import fluctuations
-from daskrecon.numerics.forward import compass
 from daskrecon.numerics.methods.base import Method
-from daskrecon.numerics.noise.classes import noise_classes, noise_metric
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.survey import survey
 from daskrecon.pipeline import apply
@@ -38,20 +35,10 @@ from daskrecon.pipeline.solved import Solved, solved_cell
 
 _MANY_MEMBERS = 16  # They keep the workers busy without being split up.
 _BATCH_PIXELS, _LARGEST_BATCH = 2**18, 8
-_FEW_GAINS = 8  # Up to this many are all made exactly.
 Extra = tuple[str, int]  # a further cube of a member: its variable, and which draw or model it is
 Key = tuple[int, Extra | None]  # a member, and one of its further cubes or None for its result
 Job = tuple[list[Key], Delayed]  # The graph gives a `Solved` or a `Cube` for each key.
 Hold = Callable[[Delayed], Delayed]
-
-
-@dataclass(frozen=True)
-class Group:
-    """Members that share the estimator which is made for `typical`."""
-
-    typical: Member
-    members: list[Member]
-    noise_class: int = 0  # counted from 1; it is 0 if the estimator is exactly that of each member
 
 
 def graphs(
@@ -253,68 +240,3 @@ def _listed(cube: Cube) -> list[Cube]:
 
 def _fail(fault: InputError) -> None:
     raise fault
-
-
-# Which members share an estimator
-
-
-def groups(inputs: Inputs, members: Members) -> list[Group]:
-    """Members with the same noise share a gain, and many members are sorted into classes of similar noise.
-
-    All members take part, so a resumed run equals an unbroken one.
-    """
-    alike, kept = defaultdict[Any, list[Member]](list), inputs.plane().is_kept
-    for member in (members.listed[index] for index in members.good):
-        same = kept and _can_share(inputs, member) and not inputs.kernel_error
-        alike[
-            (member.sigma.tobytes(), inputs.noise is None and member.white) if same else member.index
-        ].append(member)
-    exact = [Group(own[0], own) for own in alike.values()]
-    able = [kept and _can_join_class(inputs, group.typical) for group in exact]
-    if sum(able) <= _FEW_GAINS:
-        return exact
-    apart, joining = (
-        [g for g, can in zip(exact, able, strict=True) if can == side] for side in (False, True)
-    )
-    return sorted(apart + _classes(inputs, joining), key=lambda group: group.members[0].index)
-
-
-def _can_share(inputs: Inputs, member: Member) -> bool:
-    own_inputs = not member.was_read or member.noise or member.models is not None
-    follows_data = inputs.cell or inputs.method.uses_data(inputs.settings.with_defaults())
-    return not (own_inputs or follows_data or inputs.lacks_prior(member.gapped))
-
-
-def _can_join_class(inputs: Inputs, member: Member) -> bool:
-    """Whether it may use a gain made for a similar sigma. Only `optimal` loses so little by that."""
-    if inputs.settings.exact_gains or not (inputs.method.uses_prior and inputs.prior and inputs.noise):
-        return False
-    return _can_share(inputs, member) and bool((member.sigma > inputs.prior.sigma_floor).all())
-
-
-def _classes(inputs: Inputs, exact: list[Group]) -> list[Group]:
-    """Merge groups of similar sigma. With `kernel_error`, their data must also be similarly strong."""
-    with_channels = defaultdict[bytes, list[Group]](list)
-    assert inputs.noise is not None
-    assert inputs.prior is not None
-    noise = replace(inputs.noise, sigma=np.ones(len(inputs.channels))).for_weighing(inputs.periodic)
-    metric = scipy.linalg.block_diag(
-        noise_metric(noise, compass(inputs.box, inputs.prior.k)), bool(inputs.kernel_error)
-    )
-    for group in exact:
-        with_channels[np.isfinite(group.typical.sigma).tobytes()].append(group)
-    found, count = [], 0
-    for some in with_channels.values():
-        present = np.isfinite(some[0].typical.sigma)
-        points = np.log(
-            [[*np.where(present, g.typical.sigma, 1), max(g.typical.strength, 1e-30)] for g in some]
-        )
-        for centre, places in noise_classes(points, metric):
-            if places.size == 1:
-                found.append(some[places[0]])
-                continue
-            typical = some[places[np.abs(points[places, -1] - centre[-1]).argmin()]].typical
-            members = sorted((m for place in places for m in some[place].members), key=lambda m: m.index)
-            sigma = np.where(present, np.exp(centre[:-1]), np.inf)
-            found.append(Group(replace(typical, sigma=sigma), members, count := count + 1))
-    return found

@@ -9,7 +9,7 @@ import xarray as xr
 from dask import compute
 from numpy.typing import ArrayLike
 
-from daskrecon.campaign.graphs import Group, cell_of, estimator_of, groups
+from daskrecon.campaign.graphs import cell_of, estimator_of
 from daskrecon.campaign.inputs import Given, Input, Inputs, read_forward, read_inputs
 from daskrecon.campaign.layout import layout_of
 from daskrecon.campaign.lazy_result import lazy_result
@@ -17,6 +17,7 @@ from daskrecon.campaign.members import MapsInput, Member, Members, find_members
 from daskrecon.campaign.prior import with_prior
 from daskrecon.campaign.provenance import input_digests, input_files
 from daskrecon.campaign.reading import reading
+from daskrecon.campaign.sharing import Group, groups
 from daskrecon.cluster.execution import opaque, task
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import Array, centred

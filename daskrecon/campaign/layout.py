@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from daskrecon import __version__
-from daskrecon.campaign.graphs import groups
 from daskrecon.campaign.inputs import Inputs
 from daskrecon.campaign.members import Members
+from daskrecon.campaign.sharing import groups
 from daskrecon.numerics.cells.figures import QUANTILES
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes

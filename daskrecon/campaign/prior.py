@@ -1,6 +1,7 @@
 """Fit the prior: one for a sample of all members, or a member's own."""
 
 import pickle
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 from daskrecon.campaign.inputs import Inputs, checked_data
 from daskrecon.campaign.members import Member, Members
 from daskrecon.campaign.progress import Progress, no_progress
+from daskrecon.campaign.sharing import Group, filling_groups
 from daskrecon.cluster.execution import keep, local_threads, opaque, stream, task
 from daskrecon.errors import InputError, notify
-from daskrecon.numerics.arrays import ratio, squared
+from daskrecon.numerics.arrays import Array, ratio, squared
 from daskrecon.numerics.edges.box import has_gaps
 from daskrecon.numerics.edges.fill import Filler
 from daskrecon.numerics.noise.full import FullNoise
@@ -19,6 +21,7 @@ from daskrecon.numerics.prior.bins import SAMPLE_SIZE, members_needed
 from daskrecon.numerics.prior.covariance import Prior
 from daskrecon.numerics.prior.fit import fit
 from daskrecon.numerics.prior.survey import Survey, survey
+from daskrecon.pipeline.build import Run, at_once
 
 _NOISY = 10.0  # power at the finest scales, over that of the usual member
 _FIT_THREADS = 4
@@ -35,70 +38,80 @@ def with_prior(inputs: Inputs, members: Members, progress: Progress = no_progres
 def shared_prior(inputs: Inputs, members: Members) -> Prior:
     """The prior of as many members as fill its sparsest bin of wavenumber, spread evenly through the list."""
     usable = [members.listed[index] for index in members.good if not members.listed[index].odd]
-    shared = keep(opaque(replace(inputs, prior=None)))
-
-    def surveys(sample: list[Member], first: Prior | None) -> dict[int, Survey]:
-        size = SAMPLE_SIZE // len(sample)
-        graphs = (
-            task(_pickled_survey, shared, member, members.sources[member.index], first, size, turn)
-            for turn, member in enumerate(sample)
-        )
-        return {
-            m.index: _unpickled(inputs, one)
-            for m, one in zip(sample, stream(graphs, ordered=True), strict=True)
-        }
-
-    def fitted(found: dict[int, Survey]) -> Prior:
-        pickled = [_pickled(members.listed[index], one) for index, one in found.items()]
-        (prior,) = stream([task(_fit_pickled, shared, pickled)])
-        return prior
-
     count = min(len(usable), members_needed(inputs.window))
-    found = _without_noisy(
-        surveys([usable[n] for n in np.linspace(0, len(usable) - 1, count).astype(int)], None), members.names
-    )
-    prior, sample = fitted(found), [members.listed[index] for index in found]
-    if any(member.gapped for member in sample):
-        prior = fitted(surveys(sample, prior))
-    return _refusing_false_zero(prior, sample[0].name)
+    sample = [usable[n] for n in np.linspace(0, len(usable) - 1, count).astype(int)]
+    return _prior_of(inputs, sample, members.sources, task)
 
 
 def own_prior(inputs: Inputs, member: Member, source: Any) -> Prior:
     """The prior of one member alone."""
-    first = _survey(inputs, member, source, None)
-    prior = _fit(inputs, [first])
-    if has_gaps(member.read(source), first.sigma):
-        prior = _fit(inputs, [_survey(inputs, member, source, prior)])
-    return _refusing_false_zero(prior, member.name)
+    if not member.was_read:
+        data = member.read(source)
+        member = replace(member, gapped=has_gaps(data, member.sigma_for(data)))
+    return _prior_of(inputs, [member], {member.index: source}, at_once)
 
 
-def _survey(
-    inputs: Inputs, member: Member, source: Any, first: Prior | None, size: int = SAMPLE_SIZE, turn: int = 0
-) -> Survey:
-    """Gaps that are closed roughly have kinks, which pass for fine flow. A `first` prior avoids them."""
-    (data, noise), window, fill = checked_data(inputs, member, source), inputs.window, None
-    if first and has_gaps(data, noise.sigma):
-        filler = Filler.of(inputs.forward, first, noise, window, inputs.box)
+def _prior_of(inputs: Inputs, sample: list[Member], sources: Any, run: Run) -> Prior:
+    """Gaps that are closed roughly have kinks, which pass for fine flow. A first prior avoids them."""
+    lazy, names = run is task, {member.index: member.name for member in sample}
+    shared = keep(opaque(inputs)) if lazy else inputs
 
-        def fill(gapped: np.ndarray) -> np.ndarray:
-            return filler(gapped)[0][:, : window.ny, : window.nx]
+    def values(steps: Iterable[Any]) -> list[Any]:
+        return list(stream(steps, ordered=True) if lazy else steps)
 
-    options = {"periodic": inputs.periodic, "kernel_error": inputs.kernel_error, "size": size, "turn": turn}
-    return survey(data, noise, inputs.forward, inputs.channels, window, fill=fill, **options)  # type: ignore[arg-type]
+    def surveys(groups: list[Group], first: Prior | None) -> dict[int, Survey]:
+        turns = sorted(member.index for group in groups for member in group.members)
+
+        def steps() -> Iterator[Any]:
+            for group in groups:
+                filler = None
+                if first and any(member.gapped for member in group.members):
+                    filler = run(_filler, shared, group.typical, sources[group.typical.index], first)
+                    filler = keep(filler) if lazy and len(group.members) > 1 else filler
+                for member in group.members:
+                    place = SAMPLE_SIZE // len(turns), turns.index(member.index)
+                    yield run(_pickled_survey, shared, member, sources[member.index], filler, *place)
+
+        found = dict(zip((m.index for group in groups for m in group.members), values(steps()), strict=True))
+        return {index: _unpickled(inputs, found[index]) for index in turns}
+
+    def fitted(found: dict[int, Survey]) -> Prior:
+        pickled = [_pickled(member, found[member.index]) for member in sample]
+        return values([run(_fit_pickled, shared, pickled, lazy)])[0]
+
+    found = _without_noisy(surveys([Group(member, [member]) for member in sample], None), names)
+    sample = [member for member in sample if member.index in found]
+    prior = fitted(found)
+    if any(member.gapped for member in sample):
+        prior = fitted(surveys(filling_groups(replace(inputs, prior=prior), sample), prior))
+    return _refusing_false_zero(prior, sample[0].name)
 
 
-def _fit(inputs: Inputs, surveys: list[Survey], threads: int = 1) -> Prior:
+def _filler(inputs: Inputs, member: Member, source: Any, prior: Prior) -> Filler:
+    noise = inputs.noise_of(member, None if member.was_read else member.read(source))
+    return Filler.of(inputs.forward, prior, noise, inputs.window, inputs.box)
+
+
+def _pickled_survey(
+    inputs: Inputs, member: Member, source: Any, filler: Filler | None, size: int, turn: int
+) -> bytes:
+    (data, noise), window = checked_data(inputs, member, source), inputs.window
+
+    def fill(gapped: Array) -> Array:
+        assert filler is not None
+        return filler(gapped)[0][:, : window.ny, : window.nx]
+
+    options: dict[str, Any] = {"periodic": inputs.periodic, "kernel_error": inputs.kernel_error}
+    options |= {"size": size, "turn": turn, "fill": fill if filler else None}
+    return _pickled(member, survey(data, noise, inputs.forward, inputs.channels, window, **options))
+
+
+def _fit_pickled(inputs: Inputs, pickled: list[bytes], on_threads: bool) -> Prior:
+    surveys = [_unpickled(inputs, one) for one in pickled]
+    threads = min(local_threads(), _FIT_THREADS) if on_threads else 1
     return fit(
         surveys, inputs.shapes, inputs.forward, inputs.channels.component, inputs.kernel_error, threads
     )
-
-
-def _pickled_survey(inputs: Inputs, member: Member, *arguments: Any) -> bytes:
-    return _pickled(member, _survey(inputs, member, *arguments))
-
-
-def _fit_pickled(inputs: Inputs, pickled: list[bytes]) -> Prior:
-    return _fit(inputs, [_unpickled(inputs, one) for one in pickled], min(local_threads(), _FIT_THREADS))
 
 
 def _pickled(member: Member, found: Survey) -> bytes:
@@ -125,7 +138,7 @@ def _refusing_false_zero(prior: Prior, name: str) -> Prior:
     return prior
 
 
-def _without_noisy(surveys: dict[int, Survey], names: list[str]) -> dict[int, Survey]:
+def _without_noisy(surveys: dict[int, Survey], names: dict[int, str]) -> dict[int, Survey]:
     """Leave out a member whose sigma is far too small, which would spoil the prior for all."""
     if len(surveys) < 3:
         return surveys

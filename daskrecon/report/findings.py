@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from daskrecon.campaign import resources
-from daskrecon.campaign.graphs import groups
 from daskrecon.campaign.inputs import Given, Inputs
 from daskrecon.campaign.layout import layout_of
 from daskrecon.campaign.members import Members
+from daskrecon.campaign.sharing import groups
 from daskrecon.io.datasets import opened
 from daskrecon.numerics.components import COMPONENTS, N_COMPONENTS
 from daskrecon.numerics.noise.cautious import looks_white

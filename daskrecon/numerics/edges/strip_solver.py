@@ -64,7 +64,7 @@ def strips_of(gaps: Array, inverse: InverseCovariance) -> tuple[Strip, ...]:
 
 
 def _strips(known: list[Array], inverse: InverseCovariance, guests: int) -> tuple[Strip, ...]:
-    """From the `known` (channel, line) of each axis. Each strip takes up to `guests` channels that lack more."""
+    """From the `known` (channel, line) of each axis. A strip takes up to `guests` that lack more."""
     strips = []
     for axis, (size, lines) in enumerate(zip(inverse.grid.shape, known, strict=True)):
         first, stop = lines.argmax(axis=1), lines.shape[1] - lines[:, ::-1].argmax(axis=1)

@@ -8,6 +8,8 @@ from daskrecon.numerics.noise.model import Noise
 
 # A gain for a noise that is this far off, in ln σ, raises the error by under 1%; the tests measure that.
 RADIUS = 0.19
+# The squared error grows by the square of the cube's change, which at this distance is under 5% of the error.
+CLOSE = RADIUS / 3
 
 
 def noise_metric(noise: Noise, modes: Modes) -> Array:
@@ -20,10 +22,10 @@ def noise_metric(noise: Noise, modes: Modes) -> Array:
     return (np.linalg.inv(covariance) * covariance.conj()).real.mean(axis=0) / noise.sigma.size
 
 
-def noise_classes(points: Array, metric: Array) -> list[tuple[Array, Array]]:
+def noise_classes(points: Array, metric: Array, radius: float = RADIUS) -> list[tuple[Array, Array]]:
     """The centre and the members of each class, for `points` (member, any) such as ln σ.
 
-    A set is halved across its widest direction until all of it lies within `RADIUS` of its centre.
+    A set is halved across its widest direction until all of it lies within `radius` of its centre.
     """
 
     def distances(offsets: Array) -> Array:
@@ -37,7 +39,7 @@ def noise_classes(points: Array, metric: Array) -> list[tuple[Array, Array]]:
         along = offsets @ metric @ furthest / max(furthest @ metric @ furthest, 1e-300)
         middle = (along.min() + along.max()) / 2
         centre = own.mean(axis=0) + middle * furthest
-        if distances(own - centre).max() <= RADIUS:
+        if distances(own - centre).max() <= radius:
             classes.append((centre, places))
         else:
             pending += [places[along > middle], places[along <= middle]]

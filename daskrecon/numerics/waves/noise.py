@@ -33,6 +33,7 @@ _INDEPENDENT = 0.01  # correlation between the noise of two filters that is left
 # Diagonal loading, as a share of each channel's power at each wavevector. The channels' noise is strongly
 # correlated, and the model is too rough to give the smallest eigenvalues of N.
 _UNSHARED = 0.02
+_ROWS = 8  # of wavevectors at a time, which then stay in the cache
 _SCALE = 2.0  # Mm; the Laplacian of a Gaussian this wide picks wavenumbers near 0.5 rad Mm⁻¹
 
 
@@ -129,10 +130,12 @@ def noise_of_set(measurement: Measurement, annuli: Array, grid: Grid) -> tuple[T
     pairs = list(combinations_with_replacement(range(annuli.size), 2))
     tables = noise_tables(measurement, [(annuli[a], annuli[b]) for a, b in pairs])
     waves_y, waves_x = grid.plane(measurement.finest)
-    blocks = on_wavevectors(measurement, tables, Modes.outer(grid, waves_y, waves_x))
-    matrices: Array = np.empty((blocks.shape[1], annuli.size, 3, annuli.size, 3), np.complex64)
-    for (a, b), block in zip(pairs, blocks, strict=True):
-        matrices[:, b, :, a], matrices[:, a, :, b] = block.conj().swapaxes(1, 2), block
+    matrices: Array = np.empty((waves_y.size, waves_x.size, annuli.size, 3, annuli.size, 3), np.complex64)
+    for rows in (slice(start, start + _ROWS) for start in range(0, waves_y.size, _ROWS)):
+        blocks = on_wavevectors(measurement, tables, Modes.outer(grid, waves_y[rows], waves_x))
+        some = matrices[rows].reshape(-1, *matrices.shape[2:])
+        for (a, b), block in zip(pairs, blocks, strict=True):
+            some[:, b, :, a], some[:, a, :, b] = block.conj().swapaxes(1, 2), block
     matrices = matrices.reshape(waves_y.size, waves_x.size, 3 * annuli.size, -1)
     diagonal = np.einsum("yxcc->yxc", matrices)
     # The weights' mean squares are 1, 2 and 2. What the truncated harmonics miss goes on the diagonal.
