@@ -50,7 +50,7 @@ def groups(inputs: Inputs, members: Members) -> list[Group]:
 
 def filling_groups(inputs: Inputs, sample: list[Member]) -> list[Group]:
     """Those of a `sample` whose gaps one filler may close, with the first prior in `inputs`."""
-    apart, joining = [], []
+    apart, joining = list[Group](), list[Group]()
     for member in sample:
         able = inputs.noise and member.was_read and not member.noise and (member.sigma > 0).all()
         (joining if able and not inputs.settings.exact_gains else apart).append(Group(member, [member]))

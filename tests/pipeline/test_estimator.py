@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import daskrecon
+from daskrecon.campaign import sharing
 from daskrecon.cli.main import build_parser
 from daskrecon.numerics.methods import METHODS
 from daskrecon.numerics.methods.base import Method, Option
@@ -166,6 +167,18 @@ def test_sharing_a_gain_raises_the_error_by_under_a_percent(request, name, jitte
     np.testing.assert_allclose(shared.sigma, maps.sigma, rtol=1e-6)
     np.testing.assert_allclose(shared.error, exact.error, rtol=0.015)
     assert 0.998 < float((shared.error / exact.error).mean()) < 1.01
+
+
+def test_few_members_share_a_costly_gain_only_if_their_cubes_hardly_change(awkward, monkeypatch):
+    levels = xr.DataArray([1, 1.05, 1.12, 1.4], dims="member")
+    maps, options = awkward.members(4), {"prior": awkward.prior, "depths": DEPTHS}
+    maps["sigma"] = (maps.sigma * levels).assign_attrs(maps.sigma.attrs)
+    exact = awkward.solve(maps, **options)
+    assert "noise_class" not in exact.coords
+    monkeypatch.setattr(sharing, "_COSTLY_BYTES", 0)
+    shared = awkward.solve(maps, **options)
+    assert shared.noise_class.values.tolist() == [1, 1, 1, 0]
+    assert (((shared.velocity - exact.velocity) / exact.error) ** 2).mean(["y", "x"]).max() < 0.05**2
 
 
 def test_a_gain_is_not_shared_where_it_relies_on_noise_that_cancels(inverted):

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -55,7 +56,7 @@ def strips_of(gaps: Array, inverse: InverseCovariance) -> tuple[Strip, ...]:
     def entries(strips: tuple[Strip, ...]) -> int:
         return sum((strip.width * len(strip.channels)) ** 2 for strip in strips)
 
-    known = [~gaps.all(axis=2), ~gaps.all(axis=1)]
+    known: list[Any] = [~gaps.all(axis=2), ~gaps.all(axis=1)]
     apart = _strips(known, inverse, 0)
     for guests in range(max(map(len, inverse.channel_sets)), 0, -1) if inverse.coupling > _STIFF else ():
         if entries(joint := _strips(known, inverse, guests)) <= entries(apart) + _JOINT_ENTRIES:

@@ -1,11 +1,13 @@
 """Open edges and gaps."""
 
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import daskrecon
-from daskrecon.numerics.edges import fill
+from daskrecon.numerics.edges import fill, strip_solver
 from daskrecon.numerics.edges.fill import Filler, covariance_for_filling
 from daskrecon.numerics.edges.inverse_covariance import InverseCovariance
 from daskrecon.numerics.edges.margin_transform import MarginTransform
@@ -16,26 +18,92 @@ from tests import cases
 WINDOW = {"y": slice(3, 58), "x": slice(9, 70)}
 
 
+def kriged(method, values):
+    """The whole box by a dense solve on the observed pixels, and the variance that it leaves at each."""
+    box, count = method.box, len(values)
+    modes = box.modes()
+    spectrum = np.zeros((box.ny * box.columns, count, count), complex)
+    colour = method.noise.root(modes).colour(np.tile(np.eye(count) + 0j, (len(modes), 1, 1)))
+    spectrum[modes.index] = colour @ method.covariance(modes) @ colour.conj().swapaxes(1, 2)
+    lagged = np.fft.irfft2(spectrum.reshape(box.ny, -1, count, count), box.shape, axes=(0, 1))
+    shape, (n, j, i) = (count, *box.shape), np.nonzero(~np.isnan(values))
+    m, y, x = np.indices(shape).reshape(3, -1, 1)
+    covariance = lagged[y - j, x - i, m, n] / box.pixel_area
+    root = np.linalg.inv(np.linalg.cholesky(covariance[np.ravel_multi_index((n, j, i), shape)]))
+    weights = covariance @ root.T
+    variance = lagged[0, 0, m, m].ravel() / box.pixel_area - (weights**2).sum(axis=1)
+    return (weights @ root @ values[n, j, i]).reshape(shape), variance.reshape(shape)
+
+
+def cut_short(values, insets):
+    """Each channel without its own number of rows and columns, which is less on the last side."""
+    values = values.copy()
+    for plane, inset in zip(values, insets, strict=True):
+        plane[:inset] = plane[len(plane) - inset :] = plane[:, :inset] = np.nan
+        plane[:, plane.shape[1] - inset // 2 :] = np.nan
+    return values
+
+
 @pytest.mark.parametrize("coloured", [False, True])
-def test_the_fill_equals_dense_kriging(awkward, coloured):
+@pytest.mark.parametrize("insets", [[0] * 6, [0, 0, 1, 1, 2, 0]])
+def test_the_fill_equals_dense_kriging(awkward, coloured, insets):
     maps = cases.as_open(awkward.maps, y=slice(5), x=slice(6)).isel(target_depth=[0, 2])
     spectra = cases.coloured_spectra(awkward.kernels) if coloured else None
     method = cases.method(maps, awkward.kernels, prior=awkward.prior, spectra=spectra)
-    box = method.box
-    values = maps.velocity.values.reshape(6, 5, 6).copy()
+    values = cut_short(maps.velocity.values.reshape(6, 5, 6), insets)
     values[:, 2, 3] = values[1, :3, :2] = np.nan
     filled, convergence = filler_of(method)(values)
-
-    modes = box.modes()
-    spectrum = np.zeros((box.ny * box.columns, 6, 6), complex)
-    colour = method.noise.root(modes).colour(np.tile(np.eye(6) + 0j, (len(modes), 1, 1)))
-    spectrum[modes.index] = colour @ method.covariance(modes) @ colour.conj().swapaxes(1, 2)
-    lagged = np.fft.irfft2(spectrum.reshape(box.ny, -1, 6, 6), box.shape, axes=(0, 1))
-    (m, y, x), (n, j, i) = np.indices(filled.shape).reshape(3, -1, 1), np.nonzero(~np.isnan(values))
-    covariance = lagged[y - j, x - i, m, n]
-    known = covariance[np.ravel_multi_index((n, j, i), filled.shape)]
+    expected, variance = kriged(method, values)
     assert convergence.converged
-    assert cases.distance(filled.ravel(), covariance @ np.linalg.solve(known, values[n, j, i])) < 2e-3
+    assert np.linalg.norm(filled - expected) < 0.01 * np.sqrt(variance.sum())
+
+
+def test_the_cube_of_annuli_that_are_cut_short_is_that_of_a_dense_solve(timed):
+    """No value may move by 5% of its error, with correlated noise, nested edges and a hole."""
+    some = {"channel": slice(9)}
+    times = cases.as_open(timed.maps, y=slice(9), x=slice(10), **some)
+    noise = timed.noise.isel(some | {"other_channel": slice(9)})
+    values = cut_short(times.travel_time.values, np.repeat([0, 1, 3], 3))
+    values[:3, 4:6, 5] = np.nan
+    times = times.assign(travel_time=times.travel_time.copy(data=values))
+    options = {"noise": noise, "prior": timed.prior, "depths": [1.0, 3.0], "realisations": 1}
+    method = cases.method(times, timed.kernels.isel(some), **options)
+    error = daskrecon.reconstruct(times, timed.kernels.isel(some), **options).error.values
+
+    modes, expected = method.box.modes(method.k_max), kriged(method, values)[0]
+    gain = method.gain(method.forward.transfer(modes), modes)
+
+    def largest_change(filled):
+        flow = np.zeros((gain.shape[1], method.box.ny * method.box.columns), complex)
+        change = method.box.transform(filled - expected)[:, modes.index]
+        flow[:, modes.index] = np.einsum("kpc,ck->pk", gain, change)
+        fields = method.box.restore(flow)[:, :9, :10].reshape(3, -1, 90)
+        return np.abs(method.cube_profiles @ fields / error[..., None]).max()
+
+    filled, convergence = filler_of(method)(values)
+    assert convergence.converged
+    assert largest_change(filled) < 0.05
+    filled[:, :9, :10] = np.nan_to_num(values)
+    assert largest_change(filled) > 0.5
+
+
+def test_tightly_coupled_maps_with_edges_of_their_own_are_solved_together(awkward, monkeypatch):
+    maps = cases.as_open(awkward.maps)
+    values = cut_short(maps.velocity.values.reshape(9, 15, 18), np.arange(9) // 3)
+    filler = filler_of(cases.method(maps, awkward.kernels, prior=awkward.prior))
+    together = filler(values)[1].iterations
+    monkeypatch.setattr(strip_solver, "_JOINT_ENTRIES", 0)
+    assert together < filler(values)[1].iterations / 2
+
+
+def test_a_filler_follows_each_members_edges_and_travels_without_its_solvers(awkward):
+    maps = cases.as_open(awkward.maps)
+    method = cases.method(maps, awkward.kernels, prior=awkward.prior)
+    filler = filler_of(method)
+    for inset in (0, 1, 2, 0, 2):
+        values = cut_short(maps.velocity.values.reshape(9, 15, 18), [inset] * 3 + [0] * 6)
+        np.testing.assert_array_equal(filler(values)[0], pickle.loads(pickle.dumps(filler))(values)[0])
+    assert len(pickle.dumps(filler)) < 1.1 * len(pickle.dumps(filler_of(method)))
 
 
 @pytest.fixture(scope="module")
