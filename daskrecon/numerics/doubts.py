@@ -11,6 +11,7 @@ from daskrecon.numerics.edges.box import SEAM
 from daskrecon.numerics.grid import Modes, finest
 from daskrecon.numerics.methods.base import Method
 from daskrecon.numerics.noise.model import Noise
+from daskrecon.numerics.prior.covariance import SIGNIFICANT
 from daskrecon.numerics.resolution import Record, covered
 
 _NOISE_FREE = 100.0  # chi-square, against the least noise that the solve can work with
@@ -56,7 +57,7 @@ def judge(method: Method, record: Record, kernel_error: float) -> Evidence:
     typical = np.sqrt(ratio((inside**2).sum(axis=1), inside.shape[1]).max())
     faint = (record["data_power"] < 1.1 * noise.rms**2)[present].all()
     belied = not method.declared.sigma[present].any() and np.nanmedian(record["chi_square"]) > _NOISE_FREE
-    if method.k_max == 0 if method.uses_prior else faint:
+    if method.prior.evidence < SIGNIFICANT if method.uses_prior and method.prior else faint:
         doubts[Doubt.no_signal] = {}
     elif belied and method.uses_prior:
         doubts[Doubt.noise_amplified] = {}

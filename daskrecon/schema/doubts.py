@@ -53,7 +53,10 @@ def _message(
         case Doubt.no_signal if figures.get("cell"):
             return f"The {data} show no cell at x = y = 0 above their noise, so its figures are upper limits."
         case Doubt.no_signal:
-            return f"The {data} can hardly be told from pure noise: the cube shows no real structure."
+            return (
+                f"Apart from their means, the {data} can hardly be told from pure noise. Take the cube's "
+                "structure for unproven, and any error for an upper limit on the flow."
+            )
         case Doubt.sigma_disagrees:
             cause = "the noise is not white: give `noise`" if figures["white"] else "its shape"
             return (

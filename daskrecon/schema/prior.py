@@ -70,6 +70,7 @@ def prior_dataset(prior: Prior) -> xr.Dataset:
         **stamp("prior"),
         "k_max": prior.k_max,
         "sigma_floor": prior.sigma_floor,
+        "evidence": prior.evidence,
         "noise_was_white": int(prior.noise_origin == "white"),
         "noise_origin": prior.noise_origin,
         "mass_conservation": int(shapes.ties is not None),
@@ -108,6 +109,7 @@ def standard_prior(data: xr.Dataset, kernel_depths: np.ndarray) -> Prior:
             str(data.attrs.get("noise_origin", "white" if data.attrs["noise_was_white"] else "spectra")),
             read("fitted_sigma", "fitted_member", "fitted_channel") if "fitted_sigma" in data else None,
             float(data.attrs["sigma_floor"]),
+            float(data.attrs.get("evidence", np.inf if data.attrs["k_max"] else 0)),
         )
         numbers: list[Any] = [
             weights,

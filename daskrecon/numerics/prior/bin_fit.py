@@ -25,6 +25,7 @@ TAPER_OFFSETS = np.sqrt(2 / 3) * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
 _FEW_CHANNELS = 24  # More are compressed to the combinations that a flow can reach.
 _UNREACHED = 1e-4  # signal over noise, in power
 _NOISE_TRUST = 10.0  # the usual noise level counts as this many measurements in each bin
+_MOST_OF_FITTED = 1.5  # the level of pure noise, over that which the fit of a flow leaves
 
 
 @dataclass(frozen=True)
@@ -140,13 +141,18 @@ class Likelihood:
         return -float(cost) / k_bin.redundancy
 
     def evidence(self, weights: Array, level: float) -> float:
-        """The log likelihood less that of pure noise, which may compete at any level that is credible."""
-        k_bin = self.k_bin
-        pure = max(min(k_bin.power, 1.5 * level), self.noise.least)
-        return (
-            self.log_likelihood(weights, level)
-            + k_bin.values * (np.log(pure) + k_bin.power / pure) / k_bin.redundancy
-        )
+        """The log posterior less that of pure noise, each with its own level under the same hyperprior."""
+        k_bin, usual = self.k_bin, self.noise.usual
+        pure = (k_bin.values * k_bin.power + _NOISE_TRUST * usual) / (k_bin.values + _NOISE_TRUST)
+        pure = max(min(pure, _MOST_OF_FITTED * level), self.noise.least)
+        cost = k_bin.values * (np.log(pure) + k_bin.power / pure)
+        cost += _NOISE_TRUST * (np.log(pure / level) + usual / pure - usual / level)
+        return self.log_likelihood(weights, level) + cost / k_bin.redundancy
+
+    def freedom(self, weights: Array, level: float) -> float:
+        """The mean of ``tr(A C Aᴴ S⁻¹)``: how many values of the flow one mode's data determine."""
+        traces = np.einsum("kcc->k", np.linalg.inv(self.covariance(weights, level))).real
+        return float(np.average(self.data.shape[1] - level * traces, weights=self.k_bin.counts))
 
 
 def _needed(k_bin: Bin, transfer: Array, flow: Array) -> float:

@@ -23,6 +23,7 @@ from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.shapes import Shapes
 
 TRUST_IN_USUAL = 6.0  # weight of the default mixture of shapes in a fit, in measurements
+SIGNIFICANT = 6.0  # the gain in log likelihood over pure noise that shows a flow
 _TRUST_IN_LEVEL = 8.0  # weight of the level of the unseen flow in a draw, in measurements
 _STEEPEST = 100.0  # largest ratio of power between neighbouring bins that is bridged geometrically
 
@@ -72,6 +73,7 @@ class Prior:
     noise_origin: str  # of the noise against which that was found
     fitted_sigma: Array | None  # (member, channel): as those data declared it
     sigma_floor: float  # in the data's unit; below it, double precision cannot tell signal from noise
+    evidence: float = np.inf  # the log likelihood of its flow, less that of pure noise
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle without the cached arrays."""

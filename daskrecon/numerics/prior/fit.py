@@ -15,19 +15,19 @@ from daskrecon.numerics.mean_flow import profile_prior
 from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.bin_fit import TAPER_OFFSETS, Bin, Likelihood, NoiseRange
 from daskrecon.numerics.prior.bins import bin_edges
-from daskrecon.numerics.prior.covariance import Prior
+from daskrecon.numerics.prior.covariance import SIGNIFICANT, Prior
 from daskrecon.numerics.prior.shapes import Shapes
 from daskrecon.numerics.prior.survey import Survey
-from daskrecon.numerics.prior.weights import Candidates, candidates_of, fit_bin, fit_centre
+from daskrecon.numerics.prior.weights import CLEAR, Candidates, candidates_of, fit_bin, fit_centre
 
-# Gains in log likelihood over pure noise: what a bin of noise may have, and what shows a flow beyond that.
-_CHANCE, _SIGNIFICANT = 2.0, 6.0
+_CHANCE = 2.0  # the gain in log likelihood over pure noise that a bin of noise may have
+_USEFUL = 0.15  # degrees of freedom of each mode, above which a bin is kept without evidence of its own
 _WIDE = 0.12  # kernels over the window; narrower ones hardly change from a mode to the next
 _EXCESS_NOISE = 1.3
 _LEAST_OF_GUESS = 0.6  # A guessed noise errs high on purpose, and at its full size would hide a faint flow.
 _MOST_OF_DECLARED = 25.0  # in power; the noise that a user describes is raised by at most 5 in RMS
 # Shares of the kernels' best response, in power.
-_CLEAR, _DIM, _BLIND = 0.25, 1e-2, 1e-10
+_DIM, _BLIND = 1e-2, 1e-10
 
 
 def fit(
@@ -53,32 +53,31 @@ def fit(
     usual = _usual_level(bins, clarity)
     declared = surveys[0].noise.origin in ("spectra", "covariance") and not kernel_error
     noise = NoiseRange(least, usual, _MOST_OF_DECLARED * usual if declared else np.inf)
-    fading = (clarity < _CLEAR) & (np.arange(k.size) > clarity.argmax())
     loud = [
         j for j, k_bin in enumerate(bins) if clarity[j] > _DIM or k_bin.power > _EXCESS_NOISE * noise.usual
     ]
     count = min(max(loud, default=0) + 3, np.flatnonzero(clarity >= min(_BLIND, clarity.max()))[-1] + 1)
 
     with ThreadPoolExecutor(threads) as pool:
-        models, fits = _fitted(forward, candidates, bins[:count], noise, fading[:count], pool.map)
+        models, fits = _fitted(forward, candidates, bins[:count], noise, clarity[:count], pool.map)
     evidence = np.array([model.evidence(*found) for model, found in zip(models, fits, strict=True)])
-    last = _last_with_signal(evidence, clarity[:count])
+    kept = _last_with_signal(evidence, clarity[:count]) + 1
+    while kept < count and models[kept].freedom(*fits[kept]) > _USEFUL:
+        kept += 1
     levels = np.array([max(k_bin.power, noise.least) for k_bin in bins])
-    levels[: last + 1] = [level for _, level in fits[: last + 1]]
-
-    kept = max(last + 1, 1)
-    weights = np.array([weights for weights, _ in fits[:kept]]) * (last >= 0)
+    weights, levels[:kept] = (np.array(column) for column in zip(*fits[:kept], strict=True))
     prior = Prior(
         shapes,
         k[:kept],
         weights.reshape(kept, -1, len(shapes.covariance)),
-        float(bin_edges(surveys[0].window)[filled[last] + 1]) if last >= 0 else 0.0,
+        float(bin_edges(surveys[0].window)[filled[kept - 1] + 1]),
         np.zeros(N_COMPONENTS),
         np.zeros((N_COMPONENTS, *shapes.covariance.shape[1:])),
         Spectrum((k,), _settled_levels(levels, bins, white)[:, None]),
         surveys[0].noise.origin,
         np.array([s.sigma for s in surveys]),
         max(s.sigma_floor for s in surveys),
+        _joint_evidence(evidence[:kept]),
     )
     return _with_mean_flow(prior, surveys, forward)
 
@@ -101,7 +100,7 @@ def _fitted(
     candidates: Candidates,
     bins: list[Bin],
     noise: NoiseRange,
-    fading: Array,
+    clarity: Array,
     each: Callable[..., Any] = map,
 ) -> tuple[list[Likelihood], list[tuple[Array, float]]]:
     """Each bin's likelihood, and its weights and noise level. `each` maps a function over the bins."""
@@ -110,21 +109,26 @@ def _fitted(
         return Likelihood(k_bin, forward, candidates.seen, candidates.usual * candidates.unit(k_bin.k), noise)
 
     models = list(each(likelihood, bins))
-    return models, list(each(fit_bin, models, *fit_centre(models, candidates, fading, each)))
+    return models, list(each(fit_bin, models, *fit_centre(models, candidates, clarity, each)))
 
 
 def _last_with_signal(evidence: Array, clarity: Array) -> int:
-    """The finest bin with a flow; -1 if there is none.
+    """The finest bin that the kernels see clearly, or the finest beyond it that shows a flow.
 
-    The first needs strong `evidence`, and so does any after a gap.
+    After a gap that needs strong `evidence`.
     """
-    last, gathered = -1, 0.0
-    for j, own in enumerate(evidence):
-        gathered = max(gathered + own - _CHANCE, 0)
-        needed = 0 if 0 <= last == j - 1 else _SIGNIFICANT
-        if gathered > needed and (last >= 0 or clarity[j] > _DIM):
+    last, gathered = np.flatnonzero(clarity >= min(CLEAR, clarity.max()))[-1], 0.0
+    for j in range(last + 1, evidence.size):
+        gathered = max(gathered + evidence[j] - _CHANCE, 0)
+        if gathered > (0 if last == j - 1 else SIGNIFICANT):
             last, gathered = j, 0.0
-    return last
+    return int(last)
+
+
+def _joint_evidence(evidence: Array) -> float:
+    """The greatest sum of the bins' `evidence` over any run of neighbours."""
+    total = np.cumsum(np.append(0, evidence))
+    return float((total - np.minimum.accumulate(total)).max())
 
 
 def log_likelihood(
@@ -133,7 +137,7 @@ def log_likelihood(
     """How well the best flow explains one member's bins at some `places`, with the noise as declared."""
     candidates = candidates_of(shapes, forward, component)
     bins = [Bin([survey.bins[j]], survey.redundancy, _offsets(survey, forward)) for j in sorted(places)]
-    models, fits = _fitted(forward, candidates, bins, NoiseRange(1, 1, 1), np.zeros(len(bins), bool))
+    models, fits = _fitted(forward, candidates, bins, NoiseRange(1, 1, 1), np.ones(len(bins)))
     return sum(model.log_likelihood(*found) for model, found in zip(models, fits, strict=True))
 
 

@@ -23,6 +23,8 @@ _CENTRE_STEPS, _RING_STEPS = 14, 16
 _STEPS_AT_USUAL_NOISE = 5  # or the noise would take what the flow has not yet explained
 _TRUST_IN_CENTRE = 10.0  # as how many measurements the centre counts in each bin
 _STIFFNESS = 10.0  # of ln power against ln k: the inverse variance of its bend from bin to bin
+_FREE_PARAMETERS = 2  # of a spectrum that does not bend: its height and its slope
+CLEAR = 0.25  # of the kernels' best response, in power
 _SCALE_HEIGHT = 4.0  # Mm; mass conservation makes the upflow about k times this times the horizontal flow
 _FAINT = 2.0  # power over that of the noise
 _LEAK = 0.1  # Given a density, mass is conserved unless the data say otherwise.
@@ -68,14 +70,18 @@ def candidates_of(shapes: Shapes, forward: Forward, component: Array) -> Candida
 
 
 def fit_centre(
-    models: list[Likelihood], candidates: Candidates, fading: Array, each: Callable[..., Any]
+    models: list[Likelihood], candidates: Candidates, clarity: Array, each: Callable[..., Any]
 ) -> tuple[Array, Array, Array]:
     """The centre's weights and shares (bin, shape), and each bin's noise level.
 
-    Where the kernels are `fading`, its spectrum does not rise. Where the data are also little more than
-    noise, it falls as 1/k² at least, or a noise that is somewhat off its model would pass for a strong,
-    fine flow.
+    Where the kernels are clear, the spectrum has a flat hyperprior. So if the data show no flow, it ends
+    about one standard error above zero, and `error` is an upper limit. Where their `clarity` fades, the
+    spectrum does not rise. Where the data are also little more than noise, it falls as 1/k² at least, or a
+    noise that is somewhat off its model would pass for a strong, fine flow.
     """
+    clear = clarity >= CLEAR
+    fading = ~clear & (np.arange(clear.size) > clarity.argmax())
+    hyperprior = _FREE_PARAMETERS * ratio(clear, clear.sum())
     units = np.array([candidates.unit(model.k_bin.k) for model in models])
     bends = np.diff(np.eye(len(models)), 2, axis=0)
     stiffness, usual = _STIFFNESS * bends.T @ bends, candidates.usual
@@ -104,7 +110,7 @@ def fit_centre(
             shares = usual = usual / usual.sum()
         # The spectrum takes each bin's whole misfit, and the mixture what is left of it in each shape.
         seen, growth = expected.sum(axis=1) + 1e-9, ratio(observed.sum(axis=1), expected.sum(axis=1), 1.0)
-        pull = seen * np.log(np.maximum(growth, 1e-6)) - stiffness @ log_power
+        pull = seen * np.log(np.maximum(growth + hyperprior / seen, 1e-6)) - stiffness @ log_power
         change = STEP_POWER * np.linalg.solve(np.diag(seen) + stiffness, pull)
         log_power = bounded(log_power + np.clip(change, -5, 5))
         wanted = ratio(observed, growth[:, None]).sum(axis=0) + TRUST_IN_USUAL * usual
