@@ -11,7 +11,7 @@ import xarray as xr
 
 from daskrecon.analysis.catalogue import catalogue_variables, read_catalogue
 from daskrecon.analysis.detection import Search, find_cells
-from daskrecon.analysis.grouping import BUILT_IN, MEASURED, check_grouping, group_cells
+from daskrecon.analysis.grouping import BUILT_IN, MEASURED, check_grouping, group_cells, grouped_by
 from daskrecon.analysis.independence import (
     SharedNoise,
     cubes_of,
@@ -184,6 +184,7 @@ def average(
         {**members.header.attrs, **cells.attrs},
         periodic=int(grid.periodic and shape == grid.shape),
         title="Average inflow" if inflows else "Average supergranule",
+        grouped_by=grouped_by(groups, group_by, days is not None),
         settings=json.dumps(settings, default=str),
         warnings=json.dumps(notices),
     )

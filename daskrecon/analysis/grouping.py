@@ -167,14 +167,29 @@ def binned(values: NDArray[Any], bins: Bins, name: str, attrs: dict[str, Any]) -
     return Groups(index, _bin_labels(edges), {name: ("member", mean, attrs)})
 
 
+def told_apart(values: NDArray[Any], least: int = 3) -> list[str]:
+    """Numbers with the `least` digits, or with as many more as tell them apart."""
+    spellings = ([f"{float(f'{v:.{digits}g}') + 0.0:.15g}" for v in values] for digits in range(least, 16))
+    return next((t for t in spellings if len(set(t)) == np.unique(values).size), list(map(str, values)))
+
+
 def _bin_labels(edges: NDArray[Any]) -> NDArray[np.str_]:
-    """Such as ``6.5 to 7.2``, with as many digits as tell the edges apart."""
-    if edges.dtype.kind == "M":
-        texts = list(np.datetime_as_string(edges, unit="auto"))
-    else:
-        spellings = ([f"{edge:.{digits}g}" for edge in edges] for digits in range(3, 18))
-        texts = next((t for t in spellings if len(set(t)) == np.unique(edges).size), list(map(str, edges)))
+    """Such as ``6.5 to 7.2``."""
+    texts = list(np.datetime_as_string(edges, unit="auto")) if edges.dtype.kind == "M" else told_apart(edges)
     return np.array([f"{low} to {high}" for low, high in pairwise(texts)])
+
+
+def grouped_by(groups: Groups, group_by: str | None, lagged: bool) -> str:
+    """What makes the members, with the unit of their labels, such as ``size (Mm) and lag (d)``."""
+
+    def with_unit(name: str) -> str:
+        own = MEASURED.get(name, name)
+        found = groups.coordinates.get(f"mean_{own}") or groups.coordinates.get(own)
+        units = str(found[2].get("units", "1")) if found else "1"
+        return name if units == "1" else f"{name} ({units.replace('_', ' ')})"
+
+    names = ["random draw" if group_by == "random" else group_by, lagged and "lag"]
+    return " and ".join(with_unit(name) for name in names if name)
 
 
 def _shared(header: xr.Dataset, source: NDArray[np.intp], index: NDArray[np.intp]) -> dict[str, Any]:

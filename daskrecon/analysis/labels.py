@@ -16,6 +16,11 @@ def out_in(channels: Channels) -> list[int]:
     return [n for n, name in enumerate(channels.names) if re.search(_WORD.format("oi|out.?in"), name.lower())]
 
 
+def names_geometries(channels: Channels) -> bool:
+    """Whether some label holds the word ``oi``, ``we`` or ``ns``."""
+    return any(re.search(_WORD.format("oi|we|ns"), name.lower()) for name in channels.names)
+
+
 def pairs_of(channels: Channels) -> Array:
     """(pair, 2): the channels along x and y of one vector, such as ``f_we_10`` and ``f_ns_10``.
 

@@ -136,6 +136,8 @@ def layout_of(inputs: Inputs, members: Members, digests: dict[str, str]) -> Layo
         "versions": json.dumps({"daskrecon": __version__, **{name: version(name) for name in packages}}),
         "inputs": json.dumps(digests),
     }
+    if grouping := str(header.attrs.get("grouped_by", "")):
+        result.attrs["grouped_by"] = grouping
     if method.uses_prior and (limited := inputs.prior or inputs.cell):
         result.attrs["k_max"] = limited.k_max
     return Layout(result, large, small)

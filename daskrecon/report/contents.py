@@ -10,7 +10,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskrecon.errors import NOTE, InputError
-from daskrecon.numerics.cells.figures import FIGURES
 from daskrecon.numerics.doubts import Doubt
 from daskrecon.report.drawing import typeset
 from daskrecon.report.selection import labels, member_index, without_error_cube
@@ -19,9 +18,8 @@ from daskrecon.schema.doubts import EXPECTED
 from daskrecon.schema.result import CUBE_DIMS, as_cell, small_variables, with_models
 from daskrecon.schema.stamp import check_stamp
 
-MOST_ROWS = 1000  # of the table of members
-MOST_ENTRIES = 200  # of each other list
-_MOST_COLUMNS = 6  # of the members' own coordinates
+MOST_ENTRIES = 200  # of a list
+_MOST_NAMED = 5  # members in a warning
 _BATCH = 256  # members whose flags are read at once
 _TABLES = {
     "settings": "Settings",
@@ -103,13 +101,14 @@ def of_members(data: xr.Dataset, places: Sequence[int]) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class Roster:
-    """One entry for each member."""
+    """What is known of every member."""
 
     names: list[str]
     failures: list[str]
     doubts: NDArray[np.int64]
     reliable: NDArray[np.float64]  # share of the recovered components' depths
     chi_square: NDArray[np.float64]  # of the worst map
+    ever_reliable: NDArray[np.bool_]  # (component, depth): in any member
 
     @property
     def failed(self) -> NDArray[np.bool_]:
@@ -134,7 +133,9 @@ def read_roster(data: xr.Dataset) -> Roster:
         [clipped(name, 120) for name in names],
         [""] * count,
         np.zeros(count, int),
-        *np.full((2, count), np.nan),
+        np.full(count, np.nan),
+        np.full(count, np.nan),
+        ever_reliable=np.zeros((data["component"].size, data["depth"].size), bool),
     )
     flags = data[[n for n in ("failure", "doubts", "reliable", "recovered", "chi_square") if n in data]]
     for start in range(0, count if flags else 0, _BATCH):
@@ -147,6 +148,7 @@ def read_roster(data: xr.Dataset) -> Roster:
         if "reliable" in batch:
             recovered = batch.get("recovered", xr.ones_like(batch["reliable"])).astype(bool)
             roster.reliable[here] = batch["reliable"].where(recovered).mean(["component", "depth"]).values
+            roster.ever_reliable[:] |= (batch["reliable"].values > 0).any(axis=0)
         if "chi_square" in batch:
             roster.chi_square[here] = np.fmax.reduce(
                 batch["chi_square"].values.reshape(here.stop - start, -1), 1
@@ -173,68 +175,9 @@ def choose_members(data: xr.Dataset, roster: Roster, room: int, wanted: Sequence
     return [place for place in places if not roster.failures[place]]
 
 
-def member_table(data: xr.Dataset, roster: Roster) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """Headings, and rows with their members' places. Failed and doubtful members come first."""
-    places = np.lexsort([~roster.doubtful, ~roster.failed])[:MOST_ROWS]
-    own = [c for n, c in data.coords.items() if c.dims == ("member",) and n != "member"]
-    own = sorted(own, key=lambda coordinate: coordinate.name not in ("lag", "latitude"))[:_MOST_COLUMNS]
-    columns = {"member": [roster.names[place] for place in places]}
-    for coordinate in own:
-        units = str(coordinate.attrs.get("units", "1"))
-        heading = str(coordinate.name).replace("_", " ") + ("" if units == "1" else f" ({units})")
-        values = coordinate.values[places]
-        shown = [f"{v:.6g}" for v in values] if values.dtype.kind == "f" else labels(values)
-        columns[clipped(heading, 60)] = [clipped(text, 60) for text in shown]
-    if len(roster.names) > 1 and "quantile" in data.dims:
-        figures = data[[name for name in data if str(name).removesuffix("_limit") in FIGURES]].compute()
-        for name in (name for name in FIGURES if name in figures):
-            texts = (figure_texts(figures.isel(member=place), name) for place in places)
-            columns[name.replace("_", " ")] = [
-                f"{value} ({more})" if more else value for value, more in texts
-            ]
-    columns["reliable depths"] = ["" if np.isnan(v) else f"{v:.0%}" for v in roster.reliable[places]]
-    columns["worst χ²"] = ["" if np.isnan(v) else f"{v:.3g}" for v in roster.chi_square[places]]
-    columns["remarks"] = ["; ".join(roster.remarks(place)) for place in places]
-    return list(columns), list(
-        zip(places.tolist(), map(list, zip(*columns.values(), strict=True)), strict=True)
-    )
-
-
-def figure_texts(member: xr.Dataset, name: str) -> tuple[str, str]:
-    """A cell's figure and its 68% interval, or its limit."""
-    low, median, high = member[name].values
-    unit = typeset(clipped(member[name].attrs.get("units", ""), 20))
-    if not np.isfinite(median):
-        limit = float(member[f"{name}_limit"]) if f"{name}_limit" in member else np.nan
-        side = "deeper than" if name.endswith("depth") else "in size under"
-        return "not bounded by the data", f"{side} {limit:.3g} {unit} at 95%" if np.isfinite(limit) else ""
-    # Enough decimals to tell the ends of the interval apart.
-    digits = int(np.clip(1 - np.floor(np.log10(high - low)), 0, 9)) if high > low else 2
-    return f"{median:.{digits}f} {unit}", f"{low:.{digits}f} to {high:.{digits}f} {unit}"
-
-
-def channel_rows(member: xr.Dataset) -> list[list[str]]:
-    """The label, noise and reduced chi-square of each travel time, the worst fit first."""
-    if "channel" not in member.dims or not {"sigma", "chi_square"} <= set(member):
-        return []
-    rows = zip(
-        labels(member["channel"].values), member["sigma"].values, member["chi_square"].values, strict=True
-    )
-    return [
-        [clipped(name, 60), *(["missing", ""] if np.isnan(sigma) else [f"{sigma:.3g}", f"{fit:.3g}"])]
-        for name, sigma, fit in sorted(rows, key=lambda row: -np.nan_to_num(row[2], nan=np.inf))
-    ]
-
-
-def model_rows(member: xr.Dataset) -> list[list[str]]:
-    """Each model's label, chi-square, degrees of freedom, and excess over the best model."""
-    if not {"model_chi_square", "model_degrees_of_freedom"} <= set(member):
-        return []
-    misfits, freedom = member["model_chi_square"].values, float(member["model_degrees_of_freedom"])
-    return [
-        [clipped(name, 60), f"{misfit:,.1f}", f"{freedom:,.0f}", f"{misfit - misfits.min():,.1f}"]
-        for name, misfit in zip(labels(member["model"].values), misfits, strict=True)
-    ]
+def grouping_of(data: xr.Dataset) -> str:
+    """What made the members of an average, such as ``size (Mm)``; else empty."""
+    return typeset(clipped(data.attrs.get("grouped_by", ""), 100))
 
 
 def _decoded(text: object) -> Any:
@@ -246,15 +189,19 @@ def _decoded(text: object) -> Any:
 
 def warnings_of(data: xr.Dataset, roster: Roster) -> list[str]:
     """Those recorded in the result, after a count of each doubt that needs action among the members."""
-    total = len(roster.names)
-    counts = {"failed": int(roster.failed.sum())}
-    doubts = roster.doubts & ~int(EXPECTED)
-    counts |= {text: int(np.count_nonzero(doubts & doubt)) for doubt, text in DOUBTS.items()}
-    found = [
-        f"{count:,} of {total:,} members: {text}." if total > 1 else f"{text[0].upper()}{text[1:]}."
-        for text, count in counts.items()
-        if count
-    ]
+    total, doubts, found = len(roster.names), roster.doubts & ~int(EXPECTED), []
+    for text, flags in {
+        "failed": roster.failed,
+        **{t: doubts & doubt for doubt, t in DOUBTS.items()},
+    }.items():
+        names = [roster.names[place] for place in np.flatnonzero(flags)]
+        which = "; ".join(names[:_MOST_NAMED] + ["…"] * (len(names) > _MOST_NAMED))
+        if names and total > 1:
+            found.append(
+                f"{len(names):,} of {total:,} members: {text}" + f" ({which})" * (len(names) < total) + "."
+            )
+        elif names:
+            found.append(f"{text[0].upper()}{text[1:]}.")
     return found + [text for text in _recorded(data) if not text.startswith(NOTE)]
 
 

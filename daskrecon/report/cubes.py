@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from daskrecon.numerics.waves.remapping import postel, tile_axes
 from daskrecon.report import drawing
-from daskrecon.report.verdict import span
+from daskrecon.report.rounding import span
 from daskrecon.schema import axes
 from daskrecon.schema.place import PLACE, axes_of
 from daskrecon.schema.units import SOLAR_RADIUS

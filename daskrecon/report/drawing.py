@@ -20,6 +20,7 @@ from daskrecon.report.selection import runs
 from daskrecon.schema import axes
 
 COLOURS = colormaps["RdBu_r"].with_extremes(bad="0.8")
+PANEL_WIDTH = 4.4  # inches; a phone shows such a picture at nearly its size
 _INK = ListedColormap([(0.1, 0.1, 0.1, 1.0), (0.1, 0.1, 0.1, 0.25)])  # reliable, unreliable
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _MOST_ARROWS = 16  # along one axis

@@ -15,9 +15,9 @@ from daskrecon.io.datasets import opened
 from daskrecon.numerics.components import COMPONENTS, N_COMPONENTS
 from daskrecon.numerics.noise.cautious import looks_white
 from daskrecon.report.contents import clipped
+from daskrecon.report.rounding import rounded, span
 from daskrecon.report.selection import labels
 from daskrecon.report.times import summary
-from daskrecon.report.verdict import rounded, span
 from daskrecon.schema import axes
 from daskrecon.schema.channel_labels import data_unit, label_dims
 from daskrecon.schema.kernels import Kernels, kernels_or_operator

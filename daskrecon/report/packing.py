@@ -9,15 +9,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskrecon.report.contents import channel_rows, clipped, evenly, model_rows, of_members
-from daskrecon.report.selection import fwhm_at_depth, labels, without_reversals
+from daskrecon.report.contents import clipped, evenly, of_members
+from daskrecon.report.rounding import decimals
+from daskrecon.report.selection import fwhm_at_depth, inferred, labels, without_reversals
+from daskrecon.report.tables import channel_rows, figure_rows, model_rows
 
 _MOST_PIXELS = 128  # along a side
-_MOST_DEPTHS = 64
+_MOST_RELIABLE, _USUAL_DEPTHS, _LEAST_OTHERS = 96, 64, 12  # depths
 _MOST_KERNEL_DEPTHS = 128
 _MOST_MEMBERS = 12
 MOST_MODELS = 4  # with pictures
 _ROOM = 4 * 2**20  # values in all the cubes of a page
+_SMOOTH = 2  # A fitted cell deflates so much better than a cube with noise.
 _READ_VALUES = 2**23  # of a cube at once
 _LEVELS, _MISSING = 127, -128
 _CURVES = (
@@ -41,20 +44,17 @@ class Thinning:
 
     depths: list[int]
     block: dict[str, int]
-    values: int  # in one member's thinned cubes
+    room: int  # how many members fit
 
     @classmethod
-    def of(cls, data: xr.Dataset) -> Self:
-        depths = evenly(range(data["depth"].size), _MOST_DEPTHS)
+    def of(cls, data: xr.Dataset, reliable: NDArray[np.bool_]) -> Self:
+        depths = _kept_depths(np.atleast_1d(data["depth"].values), reliable)
         block = {d: -(-data.sizes[d] // _MOST_PIXELS) for d in "yx"}
         pixels = int(np.prod([data.sizes[d] // block[d] for d in "yx"]))
         cubes = 1 + (min(data["model"].size, MOST_MODELS) if "model_velocity" in data else 0)
-        return cls(depths, block, cubes * data["component"].size * len(depths) * pixels)
-
-    @property
-    def room(self) -> int:
-        """How many members fit."""
-        return int(np.clip(_ROOM // self.values, 1, _MOST_MEMBERS))
+        values = cubes * data["component"].size * len(depths) * pixels
+        room = _ROOM * (_SMOOTH if "radial_flow" in data else 1) // values
+        return cls(depths, block, int(np.clip(room, 1, _MOST_MEMBERS)))
 
     def at_depths(self, data: xr.Dataset) -> xr.Dataset:
         return data.isel(depth=self.depths) if "depth" in data.dims else data
@@ -68,6 +68,25 @@ class Thinning:
         return whole.reshape(*values.shape[:-2], rows, tall, columns, wide).mean(axis=(-3, -1))
 
 
+def _kept_depths(depth: NDArray[Any], reliable: NDArray[np.bool_]) -> list[int]:
+    """The surface and the `reliable` (component, depth) ones, then their neighbours, then an even spread."""
+    kept: set[int] = set()
+
+    def take(flags: NDArray[np.bool_], count: int) -> None:
+        kept.update(evenly([place for place in np.flatnonzero(flags) if place not in kept], count))
+
+    # If they are too many, a component that has few keeps them all.
+    for done, flags in enumerate(sorted(reliable, key=np.count_nonzero)):
+        fits = np.count_nonzero(reliable.any(axis=0)) <= _MOST_RELIABLE
+        take(flags, depth.size if fits else (_MOST_RELIABLE - len(kept)) // (len(reliable) - done))
+    kept |= {0, int(np.abs(depth).argmin()), depth.size - 1}
+    # A depth is drawn halfway to the next, so without its neighbour a reliable layer would look thicker.
+    steps = np.pad((reliable[:, 1:] != reliable[:, :-1]).any(axis=0), 1)
+    take(steps[1:] | steps[:-1], _LEAST_OTHERS)
+    take(np.ones(depth.size, bool), max(_USUAL_DEPTHS - len(kept), _LEAST_OTHERS))
+    return sorted(kept)
+
+
 def numbers(values: Any) -> Any:
     """Nested lists for JSON, to four digits, with null for NaN and infinity."""
     if np.ndim(values):
@@ -79,12 +98,21 @@ def _deflated(values: NDArray[Any]) -> str:
     return base64.b64encode(zlib.compress(values.astype(np.int8).tobytes())).decode()
 
 
-def _quantised(values: NDArray[Any], axis: tuple[int, ...]) -> dict[str, Any]:
-    """Each slice over `axis` in steps of 1/127 of its own peak, so that slow flows keep their detail."""
-    finite = np.isfinite(values)
-    peaks = np.abs(np.where(finite, values, 0)).max(axis=axis, keepdims=True).astype(float)
-    levels = np.where(finite, np.round(values / np.where(peaks > 0, peaks, 1) * _LEVELS), _MISSING)
-    return {"peaks": numbers(peaks.squeeze(axis)), "levels": _deflated(levels)}
+def _peaks(values: NDArray[Any]) -> NDArray[np.float64]:
+    return np.abs(np.where(np.isfinite(values), values, 0)).max(axis=(2, 3)).astype(float)
+
+
+def _quantised(values: NDArray[Any]) -> dict[str, Any]:
+    """Each component and depth in steps of 1/127 of its own peak, so that slow flows keep their detail."""
+    peaks = _peaks(values)
+    levels = np.round(values / np.where(peaks > 0, peaks, 1)[..., None, None] * _LEVELS)
+    return {"peaks": numbers(peaks), "levels": _deflated(np.where(np.isfinite(values), levels, _MISSING))}
+
+
+def _decimals(cube: NDArray[Any], error: Any) -> list[list[int]]:
+    """(component, depth): the place to which a value is read out. The steps of the packing limit it too."""
+    errors = np.fmax(np.nan_to_num(error, posinf=0), _peaks(cube) / 20)
+    return [[decimals(one or 1) for one in row] for row in errors]
 
 
 def grid(data: xr.Dataset, thinning: Thinning) -> dict[str, Any]:
@@ -131,21 +159,26 @@ def _thinned_cube(velocity: xr.DataArray, thinning: Thinning) -> NDArray[Any]:
     return np.concatenate(thinned, axis=1)
 
 
-def _packed_models(member: xr.Dataset, small: xr.Dataset, thinning: Thinning) -> list[dict[str, Any]]:
-    """Those that fit best, the best first."""
+def _packed_models(
+    member: xr.Dataset, cube: NDArray[Any], small: xr.Dataset, thinning: Thinning
+) -> list[dict[str, Any]]:
+    """Those that fit best, the best first. Their small differences from the `cube` are what is packed."""
     if "model_velocity" not in member:
         return []
-    names = labels(member["model"].values)
+    names, packed = labels(member["model"].values), []
     order = np.argsort(small["model_chi_square"].values) if "model_chi_square" in small else range(len(names))
-    return [
-        {
-            "name": clipped(names[n], 60),
-            "velocity": _quantised(
-                _thinned_cube(member["model_velocity"].isel(model=n, missing_dims="ignore"), thinning), (2, 3)
-            ),
-        }
-        for n in order[:MOST_MODELS]
-    ]
+    for n in order[:MOST_MODELS]:
+        model = _thinned_cube(member["model_velocity"].isel(model=n, missing_dims="ignore"), thinning)
+        packed.append(
+            {
+                "name": clipped(names[n], 60),
+                "peaks": numbers(_peaks(model)),
+                "difference": _quantised(cube - model),
+                # The model is blurred like the cube, so only noise stands between them.
+                "decimals": _decimals(cube, small.get("noise", 0)),
+            }
+        )
+    return packed
 
 
 def pack_member(member: xr.Dataset, thinning: Thinning) -> dict[str, Any]:
@@ -156,8 +189,10 @@ def pack_member(member: xr.Dataset, thinning: Thinning) -> dict[str, Any]:
     if {"kernel_fwhm", "kernel_peak_depth"} <= set(small):
         small["kernel_fwhm"] = fwhm_at_depth(small)
     packed: dict[str, Any] = {
-        "velocity": _quantised(cube, (2, 3)),
-        "models": _packed_models(member, small, thinning),
+        "velocity": _quantised(cube),
+        "decimals": _decimals(cube, small.get("error", small.get("noise", 0))),
+        "models": _packed_models(member, cube, small, thinning),
+        "figures": figure_rows(small),
         "misfits": model_rows(small),
         "channels": channel_rows(small),
     }
@@ -165,6 +200,7 @@ def pack_member(member: xr.Dataset, thinning: Thinning) -> dict[str, Any]:
         if name in small:
             packed[name] = numbers(small[name].values.astype(float))
     if "reliable" in small:
+        packed["inferred"] = inferred(small).values.tolist()
         flags = ~small["reliable"].values.astype(bool)
         packed["shaded"] = [
             without_reversals(f, flow, small).tolist() for f, flow in zip(flags, cube, strict=True)
@@ -177,7 +213,7 @@ def pack_member(member: xr.Dataset, thinning: Thinning) -> dict[str, Any]:
                 profile = small["kernel_profile"].sel(component=c, flow_depth=kernel["flow_depth"])
                 kernel.loc[{"component": c}] = np.nan
                 kernel.loc[{"component": c, "flow_component": c}] = profile.values
-        packed["kernel"] = _quantised(kernel.values, (2, 3))
+        packed["kernel"] = _quantised(kernel.values)
     for name in ("near_edge", "gap"):
         if name in small:
             packed[name] = _deflated(thinning.blocks(small[name].values.astype(float)) > 0)

@@ -16,8 +16,9 @@ from matplotlib.colors import to_hex
 from daskrecon import __version__
 from daskrecon.io.datasets import PathLike, opened
 from daskrecon.io.save import check_name, check_output, drafting
-from daskrecon.report import cells, contents, packing
+from daskrecon.report import cells, contents, packing, tables
 from daskrecon.report.drawing import COLOURS, typeset
+from daskrecon.report.rounding import span
 from daskrecon.report.verdict import verdict
 from daskrecon.schema import axes
 from daskrecon.schema.units import SPEED
@@ -63,30 +64,35 @@ def write_report(
 
 
 def _facts(data: xr.Dataset, wanted: Sequence[object] | None) -> dict[str, Any]:
-    roster, thinning = contents.read_roster(data), packing.Thinning.of(data)
-    drawn = {}
+    roster = contents.read_roster(data)
+    thinning, drawn = packing.Thinning.of(data, roster.ever_reliable), {}
     for place in contents.choose_members(data, roster, thinning.room, wanted):
         member = data.isel(member=place, missing_dims="ignore")
         drawn[place] = {
             "name": roster.names[place],
             "remarks": roster.remarks(place),
             "cell": cells.pictures(member),
-            "figures": cells.figures(member),
             **packing.pack_member(member, thinning),
         }
-    headings, rows = contents.member_table(data, roster)
+    places, figures = tables.listed_members(roster), tables.figures_of(data)
+    compared = len(roster.names) > 1 and bool(figures)
     return {
         "summary": _summary(data, len(roster.names)),
         "verdict": verdict(data),
         "warnings": contents.warnings_of(data, roster),
         "left_out": _left_out(data, roster, thinning, len(drawn)),
-        "headings": headings,
-        "rows": rows,
+        "places": places.tolist(),
+        "doubtful": (roster.doubtful | roster.failed).tolist(),
+        "member_table": tables.member_table(data, roster, places),
+        "figure_table": tables.figure_table(figures, roster, places) if compared else {},
+        "trends": cells.trends(figures) if compared and len(roster.names) <= cells.MOST_CELLS else [],
+        "overview": cells.overview(data, roster),
         "options": {place: option for option, place in enumerate(drawn)},
         "provenance": contents.provenance(data),
         "payload": {
             "grid": packing.grid(data, thinning),
             "members": list(drawn.values()),
+            "named": "member" in {*data.dims, *data.coords},
             "units": typeset(contents.clipped(data["velocity"].attrs.get("units", SPEED), 20)),
             "colours": [to_hex(colour) for colour in COLOURS(np.linspace(0, 1, 255))],
         },
@@ -95,13 +101,12 @@ def _facts(data: xr.Dataset, wanted: Sequence[object] | None) -> dict[str, Any]:
 
 def _summary(data: xr.Dataset, count: int) -> list[str]:
     depth, pixel = np.atleast_1d(data["depth"].values), [axes.spacing(data[d].values) for d in "xy"]
+    grouping = contents.grouping_of(data)
     return [
         f"method {contents.clipped(data.attrs.get('method', 'not recorded'), 40)}",
-        f"{count:,} members" if count > 1 else "one cube",
+        f"{count:,} members" + f", grouped by {grouping}" * bool(grouping) if count > 1 else "one cube",
         f"{data.sizes['x']} × {data.sizes['y']} pixels of {pixel[0]:.3g} × {pixel[1]:.3g} Mm",
-        f"{depth.size} depths from {depth[0]:g} to {depth[-1]:g} Mm"
-        if depth.size > 1
-        else f"depth {depth[0]:g} Mm",
+        f"{f'{depth.size} depths from' if depth.size > 1 else 'depth'} {span(depth, 4)} Mm",
     ]
 
 
@@ -111,9 +116,11 @@ def _left_out(data: xr.Dataset, roster: contents.Roster, thinning: packing.Thinn
         notes.append(
             f"Pictures show {drawn} of the {good:,} members that have a cube. Name members to see others."
         )
-    if count > contents.MOST_ROWS:
+    if "radial_flow" in data and good > cells.MOST_CELLS:
+        notes.append(f"The cells side by side are {cells.MOST_CELLS} of the {good:,}, spread evenly.")
+    if count > tables.MOST_ROWS:
         notes.append(
-            f"The table lists {contents.MOST_ROWS:,} of {count:,} members, failed and doubtful ones first."
+            f"The table lists {tables.MOST_ROWS:,} of {count:,} members, failed and doubtful ones above all."
         )
     if max(thinning.block.values()) > 1:
         notes.append(
@@ -121,7 +128,11 @@ def _left_out(data: xr.Dataset, roster: contents.Roster, thinning: packing.Thinn
             "The curves are those of the full maps."
         )
     if len(thinning.depths) < data["depth"].size:
-        notes.append(f"Maps and curves show {len(thinning.depths)} of {data['depth'].size} depths.")
+        reliable = np.flatnonzero(roster.ever_reliable.any(axis=0))
+        notes.append(
+            f"Maps and curves show {len(thinning.depths)} of {data['depth'].size} depths, "
+            f"and {np.isin(reliable, thinning.depths).sum()} of the {reliable.size} reliable ones."
+        )
     if data.sizes.get("model", 0) > packing.MOST_MODELS:
         notes.append(
             f"Pictures show the {packing.MOST_MODELS} of {data.sizes['model']} models that fit best."
@@ -139,7 +150,7 @@ def render(template: str, **facts: Any) -> str:
     def read(*names: str) -> str:
         return "\n".join((assets / name).read_text(encoding="utf-8") for name in names)
 
-    script = read("charts.js", "report.js")
+    script = read("charts.js", "flow.js", "report.js")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )

@@ -61,6 +61,13 @@ def fwhm_at_depth(result: xr.Dataset) -> xr.DataArray:
     return fwhm.where(abs(result["kernel_peak_depth"] - result["depth"]) <= fwhm / 2)
 
 
+def inferred(result: xr.Dataset) -> xr.DataArray:
+    """The reliable depths whose kernel peaks elsewhere, so that their flow is inferred from other depths."""
+    reliable = result["reliable"].astype(bool)
+    known = {"kernel_fwhm", "kernel_peak_depth"} <= set(result)
+    return reliable & (known and fwhm_at_depth(result).isnull())
+
+
 def of_model(data: xr.Dataset, model: object) -> xr.Dataset:
     """`data`, in which this model takes the place of the velocity unless it is None."""
     if model is None:
@@ -77,7 +84,7 @@ def labels(values: Any) -> list[str]:
     if values.dtype.kind == "M":
         return [str(text) for text in np.datetime_as_string(values, unit="s")]
     if values.dtype.kind == "f":
-        return [f"{value:.9g}" for value in values.astype(str).astype(float)]
+        return [f"{value:.9g}" for value in values.astype(str).astype(float) + 0.0]
     return [axes.label_text(v) for v in values.tolist()]
 
 
@@ -213,6 +220,6 @@ def pick(
     for dim in at:
         title = data.attrs.get("depth_name", dim) if dim == "depth" else dim.replace("_", " ")
         value = piece[dim].values
-        text = f"{value:.4g}" if value.dtype.kind == "f" else labels(value)[0]
+        text = f"{value + 0.0:.4g}" if value.dtype.kind == "f" else labels(value)[0]
         place.append(f"{title} = {text} {piece[dim].attrs.get('units', '')}".strip())
     return Piece(piece, source, place)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from daskrecon.report.verdict import span
+from daskrecon.report.rounding import span
 from daskrecon.schema.measurement import description_of
 
 

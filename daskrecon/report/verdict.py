@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from daskrecon.numerics.cells.figures import FIGURES
 from daskrecon.report import contents
-from daskrecon.report.selection import fwhm_at_depth, runs
+from daskrecon.report.rounding import rounded, span
+from daskrecon.report.selection import fwhm_at_depth, inferred, runs
+from daskrecon.report.tables import figure_texts, figures_of
 
 RELIABLE = (
     "reliable: the kernels are known and reach the depth, and the flow found there stands above its error bar"
@@ -36,18 +38,11 @@ def verdict(result: xr.Dataset) -> list[str]:
     if not (used := sample.sizes["member"]):
         return []
     which = f"{used} of the" if used < count else "the"
-    heading = [f"Medians of {which} {count:,} members:"] * (count > 1)
-    return [*heading, *_cube(sample), *_fit(sample), *contents.notes_of(data)]
-
-
-def rounded(value: Any, digits: int = 2) -> str:
-    """Without the exponent that 340 would get."""
-    return f"{float(f'{float(value):.{digits}g}'):g}"
-
-
-def span(values: Any, digits: int = 2) -> str:
-    """From the least to the most, or one number if those are alike."""
-    return " to ".join(dict.fromkeys(rounded(end, digits) for end in (np.min(values), np.max(values))))
+    grouping = contents.grouping_of(data)
+    heading = [f"Medians of {which} {count:,} members{f', grouped by {grouping}' * bool(grouping)}:"] * (
+        count > 1
+    )
+    return [*heading, *_cube(sample), *_figures(figures_of(sample)), *_fit(sample), *contents.notes_of(data)]
 
 
 def _by_component(describe: Callable[[str], str], components: Any) -> str:
@@ -59,8 +54,13 @@ def _by_component(describe: Callable[[str], str], components: Any) -> str:
 
 
 def _spans(depths: NDArray[Any], flags: NDArray[np.bool_]) -> str:
-    spans = [f"{depths[a]:g}" + (f" to {depths[b - 1]:g}" if b - a > 1 else "") for a, b in runs(flags)]
+    spans = [span(depths[start:stop], 4) for start, stop in runs(flags)]
     return f"at {' and '.join(spans)} Mm" if spans else "nowhere"
+
+
+def _median(values: xr.DataArray) -> Any:
+    """Over the members, as a masked array. `np.nanmedian` would warn of a map that all of them lack."""
+    return np.ma.median(np.ma.masked_invalid(values.values.astype(float)), axis=0)
 
 
 def _cube(sample: xr.Dataset) -> Iterator[str]:
@@ -73,6 +73,19 @@ def _cube(sample: xr.Dataset) -> Iterator[str]:
     trusted = usual["component"].values[usual.any("depth").values]
     if not trusted.size:
         return
+
+    remote = usual & (inferred(sample).sum("member") >= 0.5 * reliable.sum("member"))
+
+    def sources(component: str) -> str:
+        flags = remote.sel(component=component).values
+        peaks = np.ma.compressed(_median(sample["kernel_peak_depth"].sel(component=component))[flags])
+        whence = f" (kernels peak at {span(peaks.round(1))})" if peaks.size else ""
+        return _spans(remote["depth"].values, flags) + whence
+
+    if remote.any():
+        yield "Of those, inferred from other depths: " + _by_component(
+            sources, remote["component"].values[remote.any("depth").values]
+        )
 
     def typical(name: str, component: str) -> str:
         values = sample[name].where(reliable).sel(component=component).values
@@ -93,30 +106,25 @@ def _cube(sample: xr.Dataset) -> Iterator[str]:
         yield f"Flow at wavelengths under {shortest} Mm is in neither the cube nor its error"
 
 
-def _fit(sample: xr.Dataset) -> Iterator[str]:
-    def median(name: str) -> NDArray[Any]:
-        """Over the members. `np.nanmedian` would warn of a map that all of them lack."""
-        return np.ma.median(np.ma.masked_invalid(sample[name].values.astype(float)), axis=0)
-
+def _figures(sample: xr.Dataset) -> Iterator[str]:
     for name in (name for name in FIGURES if name in sample):
-        low, middle, high = np.ma.filled(median(name), np.nan)
-        units = str(sample[name].attrs.get("units", "")).replace("m s-1", "m/s")
-        value = f"{rounded(middle, 3)} {units} (68%: {rounded(low, 3)} to {rounded(high, 3)})"
+        unit = " " + contents.clipped(sample[name].attrs.get("units", ""), 20).replace("m s-1", "m/s")
         bounded, count = int(np.isfinite(sample[name].values[:, 1]).sum()), sample.sizes["member"]
-        value += f", from the {bounded} of {count} members that bound it" * (bounded < count)
-        if not bounded:
-            value = (
-                "not bounded"
-                if count > 1
-                else ", ".join(filter(None, contents.figure_texts(sample.isel(member=0), name)))
-            )
-        yield f"{name.replace('_', ' ').capitalize()}: {value}"
-    if "chi_square" in sample and (fits := np.ma.compressed(median("chi_square"))).size:
+        if count > 1:
+            typical = xr.Dataset({name: ("quantile", np.ma.filled(_median(sample[name]), np.nan))})
+        value, more = figure_texts(typical if count > 1 else sample.isel(member=0), name, unit)
+        text = f"{value} (68%: {more})" if bounded else ", ".join(filter(None, (value, more)))
+        text += f", from the {bounded} of {count} members that bound it" * (0 < bounded < count)
+        yield f"{name.replace('_', ' ').capitalize()}: {text}"
+
+
+def _fit(sample: xr.Dataset) -> Iterator[str]:
+    if "chi_square" in sample and (fits := np.ma.compressed(_median(sample["chi_square"]))).size:
         data = "travel times" if "channel" in sample.dims else "maps"
         yield f"Fit: reduced chi-square {span(fits)} in the {fits.size} {data}; at 1, only noise is left"
     if {"model_chi_square", "model_degrees_of_freedom"} <= set(sample) and sample["model_chi_square"].count():
-        misfits, names = median("model_chi_square"), sample["model"].values
+        misfits, names = _median(sample["model_chi_square"]), sample["model"].values
         best = [f"{misfits[m]:.0f} for '{contents.clipped(names[m], 60)}'" for m in np.argsort(misfits)]
         listed = ", ".join(best[:_MOST_MODELS] + ["..."] * (len(best) > _MOST_MODELS))
-        freedom = median("model_degrees_of_freedom")
+        freedom = _median(sample["model_degrees_of_freedom"])
         yield f"Models: chi-square {listed}; the true flow would have about {freedom:.0f}"

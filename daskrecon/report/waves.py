@@ -90,7 +90,7 @@ def planted_flow(times: Data, *, member: object = None, ax: Axes | None = None) 
     measurement, own = _of_member(times, member)
     ax = drawing.new_axes(ax)
     if "planted_ratio" not in own:
-        drawing.remark(ax, "no flow was planted: these times are not straight from a cube")
+        drawing.remark(ax, "no flow was planted:\nthese times are not straight from a cube")
         return ax
     ratios = dict(zip(map(str, own["channel"].values), own["planted_ratio"].values, strict=True))
     for number, name in enumerate(measurement.filters):
@@ -104,5 +104,5 @@ def planted_flow(times: Data, *, member: object = None, ax: Axes | None = None) 
     ax.axhline(1, color="0.5", linewidth=0.8, zorder=0)
     ax.set(xlabel="radius (Mm)", ylabel="measured over predicted")
     drawing.legend_above(ax)
-    drawing.set_title(ax, ["planted flow", "west-east (solid), north-south (dotted)"])
+    drawing.set_title(ax, ["planted flow", "we (solid)", "ns (dotted)"])
     return ax

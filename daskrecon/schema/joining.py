@@ -89,6 +89,8 @@ def joined_header(headers: list[xr.Dataset], first: xr.Dataset, stems: list[str]
     joined = first.drop_vars([n for n in first.variables if n not in _grid_dims(first)]).assign_coords(
         member=labels
     )
+    if len({str(header.attrs.get("grouped_by")) for header in headers}) > 1:
+        joined.attrs = {key: value for key, value in joined.attrs.items() if key != "grouped_by"}
     if measurement.is_described(first):
         # Files may state other errors of their kernels. The largest holds, whatever their order.
         texts = sorted(

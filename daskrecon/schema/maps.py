@@ -32,7 +32,7 @@ MAP_DIMS, TIME_DIMS = tuple(KINDS["maps"].axes), tuple(KINDS["times"].axes)
 _ALL_DIMS = ("member", "channel", *MAP_DIMS)
 # Maps that come with the data and are copied to a result, with their attributes there.
 CARRIED = {"mask": {"long_name": "the maps' own mask"}, "wave_power": axes.WAVE_POWER}
-_CARRIED_ATTRIBUTES = ("assumed_kernels", "measurement")
+_CARRIED_ATTRIBUTES = ("assumed_kernels", "measurement", "grouped_by")
 
 
 @dataclass(frozen=True)

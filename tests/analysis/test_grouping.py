@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from daskrecon import DataWarning, InputError, average
+from daskrecon import DataWarning, InputError, average, gaussian_kernels, reconstruct
 from daskrecon.campaign.members import find_members
 from daskrecon.synthetic.cells import Cell
 from tests.analysis.planted import maps_of, planted_maps, with_noise
@@ -111,3 +111,20 @@ def test_a_large_average_is_the_same_from_its_temporary_file(files, monkeypatch)
 def test_a_grouping_that_cannot_be_made_is_refused(files, options, message):
     with pytest.raises(InputError, match=message):
         average(files, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ({}, None),
+        ({"group_by": "size", "bins": 2}, "size (Mm)"),
+        (
+            {"group_by": "latitude", "bins": [-60, 0, 60], "lags": [0, 1]},
+            "latitude (degrees north) and lag (d)",
+        ),
+    ],
+)
+def test_a_result_records_what_its_members_were_grouped_by(files, options, said):
+    maps = average(files, width=30, **options)
+    kernels = gaussian_kernels(maps.target_depth.values)
+    assert reconstruct(maps, kernels, method="interpolate", depths=[1]).attrs.get("grouped_by") == said

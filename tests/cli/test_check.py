@@ -91,7 +91,7 @@ def test_the_page_stands_alone_and_escapes_names(folder, awkward):
     page = (folder / "check.html").read_text()
     assert "<script" not in page
     assert "&lt;script&gt;" in page
-    assert page.count("src=") == page.count('src="data:image/png') == 2
+    assert page.count("src=") == page.count('src="data:image/png') == 6
     assert main(["check", *FILES, "-o", "check.html"]) == 2
 
 

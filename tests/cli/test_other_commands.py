@@ -34,6 +34,7 @@ def test_demo_leaves_a_cube_and_a_picture(tmp_path, capsys):
     assert [line.split()[0] for line in lines[3:]] == [
         "Reliable:",
         "(reliable:",
+        "Of",
         "Typical",
         "Typical",
         "Flow",

@@ -30,7 +30,7 @@ def made_result(names=None, *, size=(21, 25), depth=DEPTH):
     for name, spec in small_variables(result, error=True).items():
         shape = [result.sizes[d] for d in spec.dims]
         result[name] = (spec.dims, np.full(shape, values.get(name, 1), spec.dtype), spec.attrs)
-    result.kernel_wavenumber[:] = 0
+    result.kernel_wavenumber[:], result.kernel_peak_depth[:] = 0, depth
     result.reliable[0, -2:] = False
     result.noise[:] = 2 + depth
     result.integrated_kernel[:] = np.einsum("cf,zd->czfd", np.eye(3), np.eye(depth.size))

@@ -36,8 +36,8 @@ def test_a_thousand_members_stay_small_and_only_the_drawn_cubes_are_read(tmp_pat
     assert {0, 321, 999} <= set(read)
     assert len(page.encode()) < 6e6  # White noise is the worst case: it does not deflate.
     assert f"Pictures show {len(read)} of the 1,000 members" in page
-    assert "1 of 1,000 members: the cube does not explain the data" in page
-    assert page.count("<tr><td>") == 1000
+    assert "1 of 1,000 members: the cube does not explain the data (cube-321)" in page
+    assert len(re.findall("<tr[^>]*><td>", page)) == 1000
 
 
 def test_a_long_table_keeps_the_failed_members(tmp_path):
@@ -50,12 +50,24 @@ def test_a_long_table_keeps_the_failed_members(tmp_path):
 
 def test_large_maps_are_thinned_and_say_so(tmp_path):
     result = made_result(size=(6, 261), depth=np.linspace(0, 9, 70))
+    result.reliable[:, 8:] = False
     page, data = report(result, tmp_path)
     assert "blocks of 3 × 1 pixels" in page
-    assert "64 of 70 depths" in page
+    assert "64 of 70 depths, and 8 of the 8 reliable ones" in page
     assert data["grid"]["x"] == pytest.approx({"count": 87, "from": -182.7, "to": 182.7})
     expected = abs(result.velocity.isel(depth=-1).coarsen(x=3).mean()).max(["y", "x"])
     np.testing.assert_allclose(np.array(data["members"][0]["velocity"]["peaks"])[:, -1], expected, 1e-3)
+
+
+@pytest.mark.parametrize("others", [0, 290])
+def test_thinning_keeps_the_surface_and_the_few_reliable_depths_of_any_member(tmp_path, others):
+    depth = np.arange(-7, 293) / 10
+    result = made_result(["a", "b"], size=(3, 3), depth=depth)
+    result.reliable[:] = False
+    result.reliable[1, 0, 20:28], result.reliable[0, 2, :others] = True, True
+    kept = report(result, tmp_path)[1]["grid"]["depth"]
+    assert {0, *depth[19:29], *depth[[0, -1]]} <= set(kept)
+    assert 64 <= len(kept) < 128
 
 
 @pytest.mark.parametrize("where", [{"member": "b"}, {"component": "y"}, {"depth": 2.0}, {"member": ["b"]}])

@@ -45,7 +45,31 @@ def test_the_lines_give_the_figures_of_the_reliable_depths():
 
 def test_the_width_of_a_peak_at_another_depth_is_no_resolution():
     spiked = result(1).isel(member=0)
-    assert "12 by 7 Mm" in verdict(spiked.assign(kernel_peak_depth=0 * spiked.rms - 0.4))[2]
+    lines = verdict(spiked.assign(kernel_peak_depth=0 * spiked.rms - 0.4))
+    assert lines[2] == "Of those, inferred from other depths: x, y at 1 to 2.5 Mm (kernels peak at -0.4)"
+    assert "12 by 7 Mm" in lines[3]
+
+
+@pytest.mark.parametrize(
+    ("quantiles", "units", "text"),
+    [
+        ([-4.9, 0.0224, 5.21], "m s-1", "0 m/s (68%: -5 to 5)"),
+        ([-1.9, -0.0224, 2.21], "m s-1", "0.0 m/s (68%: -1.9 to 2.2)"),
+        ([9.3, 9.43506, 9.6049], "Mm", "9.44 Mm (68%: 9.30 to 9.60)"),
+        ([294, 346, 407], "m s-1", "350 m/s (68%: 290 to 410)"),
+        ([1.912e-5, 2.134e-5, 2.4e-5], "s-1", "2.13e-5 s-1 (68%: 1.91e-5 to 2.40e-5)"),
+        ([7.12345] * 3, "Mm", "7.12 Mm (68%: 7.12 to 7.12)"),
+    ],
+)
+@pytest.mark.parametrize("count", [1, 3])
+def test_figures_are_rounded_to_their_errors(quantiles, units, text, count):
+    figure = (("member", "quantile"), np.tile(np.float32(quantiles), (count, 1)), {"units": units})
+    cells = (
+        result(count).assign(peak_swirl=figure).assign_coords(quantile=[0.16, 0.5, 0.84], depth=[-0.0, 1, 2])
+    )
+    lines = verdict(cells)
+    assert f"Peak swirl: {text}" in lines
+    assert "Reliable: x, y at 0 to 1 Mm; z nowhere" in lines
 
 
 def test_a_year_of_members_is_sampled():

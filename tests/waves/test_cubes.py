@@ -199,7 +199,7 @@ def test_every_command_takes_measured_times_without_kernels(tmp_path, monkeypatc
     ):
         assert main(words.split()) == 0, words
     assert "a planted uniform flow came back at" in capsys.readouterr().out
-    assert "Time-distance diagrams" in (tmp_path / "check.html").read_text()
+    assert "Time-distance diagram of p1" in (tmp_path / "check.html").read_text()
     own, given, saved = (xr.load_dataset(f"{n}.nc").velocity[:2, 0] for n in ("own", "given", "saved"))
     true = xr.load_dataset("truth.nc").velocity.sel(depth=1)[:2].interp(x=own.x, y=own.y)
     assert xr.corr(own, true) > 0.5

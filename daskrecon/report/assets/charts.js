@@ -18,6 +18,13 @@ function format(value, digits = 3) {
   return (plain ? String(rounded) : rounded.toExponential()).replace("+", "").replaceAll("-", "−");
 }
 
+// To the place that rounding.py has chosen from the value's error.
+function toPlace(value, decimals) {
+  if (!Number.isFinite(value)) return "–";
+  const rounded = Math.round(value * 10 ** decimals) / 10 ** decimals + 0; // Adding 0 turns -0 into 0.
+  return rounded.toFixed(Math.min(Math.max(decimals, 0), 100)).replace("-", "−");
+}
+
 function roundTicks(from, to) {
   const [low, high] = [Math.min(from, to), Math.max(from, to)];
   const power = 10 ** Math.floor(Math.log10((high - low) / 6));
@@ -45,11 +52,11 @@ function borders(points) {
 }
 
 // Draws axes in `figure`. An axis is { from, to, label, log }; `from` is at the left or the bottom.
-function frame(figure, xAxis, yAxis, { aspect = 0.62, colourBar = false } = {}) {
+function frame(figure, xAxis, yAxis, { aspect = 0.62, colourBar = false, leastHeight = 0 } = {}) {
   const holder = figure.querySelector(".plot");
   const total = Math.max(holder.clientWidth, 280);
   const width = total - MARGIN.left - MARGIN.right - (colourBar ? COLOUR_BAR : 0);
-  const height = width * aspect;
+  const height = Math.max(width * aspect, leastHeight);
   holder.replaceChildren();
   const svg = shape(holder, "svg", { viewBox: `0 0 ${total} ${height + MARGIN.top + MARGIN.bottom}`, role: "img" });
   shape(svg, "title", {}, `${yAxis.label} against ${xAxis.label}`);
@@ -161,6 +168,12 @@ function colourScale(axes, colours, limit, label) {
   }
   uprightText(axes.outer, left + COLOUR_BAR - 2, axes.height / 2, label);
   return (value) => colours[Math.round((last * (1 + Math.min(Math.max(value / limit, -1), 1))) / 2)] ?? "#ccc";
+}
+
+function markPoint(axes, cx, cy) {
+  for (const [stroke, width] of [["#fff", 4.5], ["#111", 2]]) {
+    shape(axes.outer, "circle", { cx, cy, r: 6, fill: "none", stroke, "stroke-width": width, class: "point" });
+  }
 }
 
 // Calls `act` with the pointer's place in the axes, as shares from the left and from the top.
