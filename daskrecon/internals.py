@@ -1,4 +1,4 @@
-"""Names that xarray and Dask do not promise, and for which they have no public equal.
+"""Names that xarray, Dask and astropy do not promise, and for which they have no public equal.
 
 All our uses of such names go through here. `tests/test_internals.py` fails when one of them changes.
 """
@@ -18,6 +18,7 @@ __all__ = [
     "client_of_scheduler",
     "lazily",
     "quiet_garbage_collector",
+    "rice_decoder",
     "unread",
 ]
 
@@ -37,6 +38,15 @@ def unread(variable: xr.Variable) -> Any:
 def client_of_scheduler() -> Any:
     """The client that `compute` would use. `distributed.get_client` ignores the configuration."""
     return getattr(dask.base.get_scheduler(), "__self__", None)
+
+
+def rice_decoder() -> Callable[[bytes, int, int, int], bytes] | None:
+    """Astropy's copy of CFITSIO's decoder. It takes a tile, the block size, bytes per pixel and pixels."""
+    try:
+        from astropy.io.fits.hdu.compressed._compression import decompress_rice_1_c
+    except ImportError:  # Its public reader gives the same, only slowly.
+        return None
+    return decompress_rice_1_c
 
 
 def quiet_garbage_collector() -> None:

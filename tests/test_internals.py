@@ -88,3 +88,8 @@ def test_unread_leaves_lazy_values_unread():
     data = internals.lazily(lambda v: sizes.append(v.size) or v, xr.Variable("x", np.arange(9.0)), float)
     assert internals.unread(xr.Variable("x", data)).shape == (9,)
     assert not sizes
+
+
+def test_astropys_rice_decoder_takes_one_tile():
+    # The first value, then a block whose code of 0 says that all differences vanish.
+    assert np.frombuffer(internals.rice_decoder()(b"\x01\x02\x00", 32, 2, 5), "i2").tolist() == [258] * 5

@@ -11,9 +11,9 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from threading import RLock
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import xarray as xr
@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from daskrecon.errors import InputError, notify
 from daskrecon.io.files import unpacked
+from daskrecon.io.rice import row_reader
 from daskrecon.io.stored_arrays import Contents, Stored
 from daskrecon.schema import limits
 from daskrecon.schema.units import parse_date, says_sine, unit_in
@@ -293,10 +294,24 @@ def _in_parts(
 ) -> Iterator[Callable[[Any], Any]]:
     with unpacked(path) as file:
         with _quietly() as open_fits:
-            units = open_fits(file)
-            section = units[index].section
+            units = open_fits(file, disable_image_compression=True)
+            read = _reader(file, units, index, open_fits)
         with units:
-            yield lambda place: _scaled(section[place], scaling, dtype)
+            yield lambda place: _scaled(read(place), scaling, dtype)
+
+
+def _reader(file: IO[bytes], units: Any, index: int, open_fits: Any) -> Callable[[Any], NDArray[Any]]:
+    """Of slices of the stored values. In these `units`, a compressed image is a table."""
+    if hasattr(units[index], "section"):
+        return units[index].section.__getitem__
+
+    @cache
+    def section() -> Any:
+        with _quietly():
+            file.seek(0)
+            return open_fits(file)[index].section
+
+    return row_reader(file, units[index], units.fileinfo(index)["datLoc"], lambda place: section()[place])
 
 
 def _scaled(stored: NDArray[Any], keys: dict[str, Any], dtype: np.dtype[Any]) -> NDArray[Any]:

@@ -79,7 +79,7 @@ def measuring(cube: Cube, measurement: Measurement, y: Array, x: Array) -> Delay
 
 
 def _spectrum(cube: Cube, measurement: Measurement) -> _Spectrum:
-    movie = transformed(cube.blocks, cube.tile, cube.cadence, measurement.k_limit)
+    movie = transformed(cube.blocks(), cube.tile, cube.cadence, measurement.k_limit)
     _check_filled(cube, movie)
     length = padded_length(measurement, cube.cadence)
     waves, moved = movie.waves(length), movie.waves(length, (PLANTED, PLANTED))

@@ -4,7 +4,7 @@ A tile's edges and masks multiply the covariance of the waves at the distance r 
 window, here called the *overlap*. On 160 Mm this leakage widens the ridges by more than their own width.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,10 +14,9 @@ from scipy import sparse
 
 from daskrecon.numerics.arrays import Array, ratio, squared
 from daskrecon.numerics.grid import Grid, Modes
+from daskrecon.numerics.waves.frames import centred_spectra
 from daskrecon.numerics.waves.hankel import STEP, Hankel, bessel
 from daskrecon.numerics.waves.measurement import BAND, Measurement, ramp
-
-Frames = Callable[[], Iterator[Array]]  # yields all frames, a few at a time, as (time, y, x)
 
 _PADDING = 30.0  # Mm of zeros, so that filtering does not wrap round the tile
 _WILD = 4.0  # A frame with this many times the usual RMS is taken as lost.
@@ -95,7 +94,7 @@ class Waves:
         return (binning @ self._power).astype(float), binning.sum(axis=1).astype(float)
 
 
-def transformed(frames: Frames, tile: Grid, cadence: float, k_limit: float) -> Movie:
+def transformed(frames: Iterable[Array], tile: Grid, cadence: float, k_limit: float) -> Movie:
     """The spatial transform of each frame, less the mean image and the frame's own mean.
 
     Pixels that are NaN or constant are masked. Frames that are blank, outliers, repeated, blended or
@@ -104,7 +103,7 @@ def transformed(frames: Frames, tile: Grid, cadence: float, k_limit: float) -> M
     Parameters
     ----------
     frames
-        Yields the Doppler velocity in m s⁻¹. It is called twice.
+        The Doppler velocity in m s⁻¹, a few frames (time, y, x) at a time.
     cadence
         In s.
     k_limit
@@ -116,30 +115,7 @@ def transformed(frames: Frames, tile: Grid, cadence: float, k_limit: float) -> M
     )
     box = Grid(ny, nx, tile.dy, tile.dx)
     modes = box.modes(k_limit - STEP)
-    image, columns = _mean_image(frames, tile), modes.waves_x.max() + 1
-    usual = np.isfinite(image).sum()
-    spectra, kept, missing = [], [], np.zeros(tile.shape)
-    for block in frames():
-        usable = _varied(block)
-        block = block - image
-        offsets = block.mean(axis=(1, 2), keepdims=True)
-        if np.isfinite(offsets).all():
-            block -= offsets
-        else:
-            gaps = ~np.isfinite(block)
-            counts = gaps[0].size - gaps.sum(axis=(1, 2), keepdims=True)
-            usable &= counts.ravel() > usual / 2
-            missing += gaps[usable].sum(axis=0)
-            block[gaps] = 0
-            block -= (block.sum(axis=(1, 2), keepdims=True) / np.maximum(counts, 1)).astype("f4")
-            block[gaps] = 0
-        rows = scipy.fft.rfft(block, box.nx, norm="forward")[..., :columns]
-        plane = scipy.fft.fft(rows, box.ny, axis=1, norm="forward").reshape(len(block), -1)
-        spectra.append(plane.take(modes.waves_y % box.ny * columns + modes.waves_x, axis=1))
-        kept.append(usable)
-
-    amplitudes, usable = np.concatenate(spectra), np.concatenate(kept)
-    coverage = 1 - missing / max(usable.sum(), 1)
+    amplitudes, usable, coverage = centred_spectra(frames, tile, modes)
     usable &= ~_made_up(amplitudes[:, :: max(len(modes) // 256, 1)], usable)
     if usable.any():
         # A wild frame has spoilt the mean image, so judge the frames about a typical one.
@@ -160,32 +136,6 @@ def _made_up(amplitudes: Array, usable: Array) -> Array:
     if (judged := usable[2:] & usable[1:-1] & usable[:-2]).any():
         found[1:-1] |= judged & (bends < _BLENDED * np.quantile(bends[judged], 0.75))
     return found
-
-
-def _varied(block: Array) -> Array:
-    """Which frames are not constant, judged on a sample of their pixels."""
-    sample = block[:, ::3, ::3].reshape(len(block), -1)
-    return np.fmax.reduce(sample, axis=1) > np.fmin.reduce(sample, axis=1)
-
-
-def _mean_image(frames: Frames, tile: Grid) -> Array:
-    """The mean over time of each pixel; NaN for those that are masked throughout."""
-    total, count = np.zeros((2, *tile.shape))
-    low, high = np.full((2, *tile.shape), np.nan, np.float32)
-    for block in frames():
-        if not (varied := _varied(block)).all():
-            block = block[varied]
-        summed = block.sum(axis=0)
-        if np.isfinite(summed).all():
-            count += len(block)
-        else:
-            valid = np.isfinite(block)
-            summed, count = block.sum(axis=0, where=valid), count + valid.sum(axis=0)
-        total += summed
-        for frame in block[::8]:
-            np.fmin(low, frame, out=low)
-            np.fmax(high, frame, out=high)
-    return np.where(high > low, total / np.maximum(count, 1), np.nan).astype("f4")
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,7 @@ def test_the_cube_of_annuli_that_are_cut_short_is_that_of_a_dense_solve(timed):
 
 
 def test_tightly_coupled_maps_with_edges_of_their_own_are_solved_together(awkward, monkeypatch):
-    maps = cases.as_open(awkward.maps)
+    maps = cases.as_open(awkward.maps).assign(sigma=awkward.maps.sigma.copy(data=awkward.maps.sigma / 3))
     values = cut_short(maps.velocity.values.reshape(9, 15, 18), np.arange(9) // 3)
     filler = filler_of(cases.method(maps, awkward.kernels, prior=awkward.prior))
     together = filler(values)[1].iterations
