@@ -9,6 +9,13 @@ import daskrecon
 from tests import cases
 
 
+@pytest.fixture(scope="session", autouse=True)
+def cache_outside_the_home(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DASKRECON_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def paper():
     """The paper's kernels, a built-in flow, its maps at SNR 10, and their prior and cube."""

@@ -3,14 +3,19 @@
 import uuid
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import dask
 import numpy as np
+import scipy
 
+from daskrecon import __version__
 from daskrecon.cluster.execution import stream
 from daskrecon.errors import notify
+from daskrecon.io.cache import cached
+from daskrecon.numerics import arrays
 from daskrecon.numerics.arrays import Array, ratio
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.noise.full import FullNoise
@@ -20,7 +25,7 @@ from daskrecon.numerics.waves.measurement import Measurement
 from daskrecon.numerics.waves.noise import model_variances, noise_rms
 from daskrecon.numerics.waves.power_spectrum import TileSpectrum
 from daskrecon.numerics.waves.ridge_fit import fitted
-from daskrecon.schema.measurement import Description
+from daskrecon.schema.measurement import Description, to_text
 
 _DOUBTFUL = 0.15
 
@@ -30,11 +35,42 @@ def as_tasks(calls: Iterable[Callable[[], Any]], name: str) -> list[Any]:
     return list(stream(graphs, ordered=True))
 
 
+def _key(name: str, measurement: Measurement) -> list[bytes]:
+    """All that tables depend on: the measurement, whose text rounds the waves, and the code."""
+    waves = (value.tobytes() for value in vars(measurement.waves).values() if isinstance(value, np.ndarray))
+    return [name.encode(), to_text(Description(measurement, 0.0)).encode(), *waves, *_code()]
+
+
+@cache
+def _code() -> list[bytes]:
+    """The releases, and the source too, which may be edited within one."""
+    files = [*sorted(Path(born_kernels.__file__).parent.glob("*.py")), Path(arrays.__file__), Path(__file__)]
+    releases = f"{__version__} {np.__version__} {scipy.__version__}"
+    return [releases.encode(), *(file.read_bytes() for file in files if file.is_file())]
+
+
 def kernel_tables(measurement: Measurement, k: Array) -> tuple[Array, Array]:
     """The tables of all annuli on the flow's wavenumbers `k`, and their depths."""
-    depth = born_kernels.kernel_depths(measurement)
-    calls = (partial(born_kernels.kernel_tables, measurement, name, depth, k) for name in measurement.filters)
-    return np.concatenate(as_tasks(calls, "kernels")), depth
+
+    def compute() -> list[Array]:
+        depth, names = born_kernels.kernel_depths(measurement), measurement.filters
+        calls = (partial(born_kernels.kernel_tables, measurement, name, depth, k) for name in names)
+        return [np.concatenate(as_tasks(calls, "kernels")), depth]
+
+    tables, depth = cached([*_key("kernels", measurement), k.tobytes()], compute)
+    return tables, depth
+
+
+def _noise_tables(measurement: Measurement) -> Iterable[tuple[Array, Array]]:
+    """Each independent set of annuli, and its tables."""
+
+    def compute() -> list[Array]:
+        sets = noise.independent_sets(measurement)
+        calls = (partial(noise.noise_tables, measurement, noise.pairs_in(one)) for one in sets)
+        return [*sets, *as_tasks(calls, "noise")]
+
+    found = cached(_key("noise", measurement), compute)
+    return zip(found[: len(found) // 2], found[len(found) // 2 :], strict=True)
 
 
 def response_of(measurement: Measurement) -> Array:
@@ -51,9 +87,7 @@ def forward_of(description: Description) -> Forward:
 def noise_of(description: Description, pixel: tuple[float, float]) -> FullNoise:
     """For maps on this `pixel` (dy, dx) in Mm."""
     measurement, grid = description.measurement, noise.noise_grid(description.measurement, pixel)
-    calls = (
-        partial(noise.noise_of_set, measurement, one, grid) for one in noise.independent_sets(measurement)
-    )
+    calls = (partial(noise.noise_of_set, measurement, *one, grid) for one in _noise_tables(measurement))
     return noise.joined(as_tasks(calls, "noise"), description.channels)
 
 

@@ -44,7 +44,12 @@ class Root:
     def covariance(self) -> Array:
         """N itself, as (mode, channel, channel)."""
         count = self.amplitude.shape[1]
-        return self.times_covariance(np.broadcast_to(np.eye(count) + 0j, (len(self.amplitude), count, count)))
+        mixed = np.tile(np.eye(count) + 0j, (len(self.amplitude), 1, 1))
+        for channels, matrix in self.mixing:
+            own = np.arange(count)[channels]
+            mixed[:, own[:, None], own] = matrix @ adjoint(matrix)
+        mixed *= self.amplitude[:, :, None] * self.amplitude[:, None]
+        return mixed
 
     def leverage(self) -> Array:
         """(mode,): the mean of ``N_cc (N⁻¹)_cc``, by which whitening enlarges an error of one channel alone.

@@ -69,7 +69,7 @@ def _mixed_noise(sample: BinSample, offsets: Array) -> Root:
     noise, modes = sample.noise, sample.modes
     if len(offsets) == 1 or not isinstance(noise, FullNoise):
         return noise.root(modes)
-    covariance = sum(noise.root(neighbours(modes, one[None])).covariance() for one in offsets) / len(offsets)
+    covariance = sum(noise.covariance(neighbours(modes, one[None])) for one in offsets) / len(offsets)
     mixing = np.linalg.cholesky(covariance + np.diag(~noise.present))
     return Root(np.tile(noise.present * 1.0, (len(modes), 1)), [(slice(None), mixing)])
 

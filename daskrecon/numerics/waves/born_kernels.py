@@ -21,7 +21,7 @@ from functools import cache
 import numpy as np
 import scipy.fft
 
-from daskrecon.numerics.arrays import Array, centred, ratio, resampling
+from daskrecon.numerics.arrays import Array, centred, ratio, real_times, resampling
 from daskrecon.numerics.depth_basis import DepthBasis, leading
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.waves.hankel import Hankel
@@ -38,6 +38,7 @@ from daskrecon.numerics.waves.modes import K_RANGE
 _MARGIN = 60.0  # Mm beyond the widest annulus, at which a kernel is negligible
 _BELOW = 2e-3  # share of any filter's wave energy that may lie below the kernels
 _TOLERANCE = 1e-3  # of a kernel, dropped in factoring it; the model itself is good to some percent
+_UNREACHED = 1e-5  # of the largest layer's share in a kernel; slow waves spare the depths below that
 _PER_METRE = 1e-6  # Flows are in m s⁻¹, and lengths in Mm.
 # A vector's parts z, x + iy and x - iy, by azimuthal order, with their factors in the dot product.
 _PARTS = {0: 1.0, 1: -0.5, -1: -0.5}
@@ -86,10 +87,12 @@ def kernel_tables(measurement: Measurement, name: str, depth: Array, k: Array) -
     power = passed**2 * waves.power(wave_k, omega)
     annuli = [annulus for annulus in measurement.annuli if annulus.filter == name]
     weights = [time_weights(annulus, wave_k, omega, power) for annulus in annuli]
-    hankel = Hankel.out_to(reach(measurement), wave_k, 2 * measurement.k_limit + measurement.finest)
+    used = wave_k[: np.flatnonzero(passed.any(axis=1)).max(initial=0) + 1]  # A fast filter needs few radii.
+    hankel = Hankel.out_to(reach(measurement), used, 2 * used[-1] + measurement.finest)
     orders, scale = list(measurement.harmonics), power.max()  # The scale keeps single precision in range.
 
     kernels = np.zeros((len(annuli), len(orders), len(_PARTS), depth.size, hankel.r.size))
+    mass = waves.modes.density[: depth.size] * np.gradient(depth)
     for band, some in pieces(passed, 6):
         green, covariance = (
             np.einsum(
@@ -101,11 +104,15 @@ def kernel_tables(measurement: Measurement, name: str, depth: Array, k: Array) -
             )
         )
         fields = np.concatenate([green, covariance[2:], covariance[:2] * wave_k[band].astype("f4")])
+        size = np.sqrt(np.einsum("pwzk,pwzk->z", green, green, dtype=float))
+        size *= np.sqrt(np.einsum("pwzk,pwzk->z", fields[2:], fields[2:], dtype=float)) * mass
+        reached = slice(np.flatnonzero(size >= _UNREACHED * size.max())[-1] + 1)
+        fields = np.ascontiguousarray(fields[:, :, reached])
         plain = _transforms(hankel, fields, band)
         for a, m in np.ndindex(kernels.shape[:2]):
             factor = annulus_factor(annuli[a], weights[a][:, some] * scale, orders[m], wave_k[band])
             averaged = _transforms(hankel, fields * factor.T[:, None].astype("f4"), band)
-            kernels[a, m] += _products(plain, averaged, orders[m])
+            kernels[a, m, :, reached] += _products(plain, averaged, orders[m])
 
     kernels *= _PER_METRE * waves.modes.density[: depth.size, None]
     kernels *= ramp(hankel.r, reach(measurement), reach(measurement) - _MARGIN / 2)
@@ -149,12 +156,16 @@ def on_wavevectors(measurement: Measurement, tables: Array, angle: Array) -> Arr
     angle
         (mode,): the direction of each wavevector from x, in rad.
     """
-    transfer = np.zeros((3, 3, *tables.shape[2:]), complex)
-    for (m, factors), parts in zip(measurement.harmonics.items(), tables, strict=True):
-        for (d, components), table in zip(_COMPONENTS.items(), parts, strict=True):
-            turned = np.multiply.outer(np.outer(factors, components), np.exp(1j * (m + d) * angle)).real
-            transfer += 1j ** (m + d) * turned[:, :, None] * table
-    return transfer
+    terms = [
+        (m + d, np.outer(factors, components).ravel())
+        for m, factors in measurement.harmonics.items()
+        for d, components in _COMPONENTS.items()
+    ]
+    orders, factors = map(np.array, zip(*terms, strict=True))
+    turned = (np.exp(1j * np.outer(angle, orders))[:, None] * factors.T).real * 1j**orders
+    radial = tables.reshape(orders.size, -1, angle.size).T  # (mode, depth, term)
+    transfer = real_times(radial, turned.swapaxes(1, 2).astype(np.result_type(tables, np.complex64)))
+    return transfer.T.reshape(3, 3, *tables.shape[2:])
 
 
 def factored(measurement: Measurement, tables: Array, depth: Array) -> Forward:
@@ -168,9 +179,9 @@ def factored(measurement: Measurement, tables: Array, depth: Array) -> Forward:
     k_y = 2 * np.pi * np.fft.fftfreq(offsets.size, pixel)[:, None]
     k_x = 2 * np.pi * np.fft.rfftfreq(offsets.size, pixel)
     length, angle = np.hypot(k_y, k_x).ravel(), np.arctan2(k_y, k_x).ravel()
-    spread = resampling(k, length).T * (length <= k[-1])
+    spread = (resampling(k, length).T * (length <= k[-1])).astype(np.float32)
     weights = np.empty((offsets.size, offsets.size, len(tables), 3, 3, basis.rank), np.float32)
-    for a, table in enumerate(basis.vectors.T @ scaled):
+    for a, table in enumerate((basis.vectors.T @ scaled).astype(np.float32)):
         transfer = on_wavevectors(measurement, table @ spread, angle).reshape(3, 3, -1, k_y.size, k_x.size)
         kernel = scipy.fft.irfft2(transfer.conj(), s=weights.shape[:2])
         weights[:, :, a] = np.moveaxis(np.fft.fftshift(kernel, axes=(3, 4)), (3, 4), (0, 1))

@@ -99,7 +99,12 @@ def solve(model: SolarModel, k: float, count: int = RIDGES) -> tuple[Array, Cubi
 
     # Gravity waves lie below the f mode's ω² = g k, so take the eigenvalues next above a little less.
     squares, vectors = eigsh(
-        (scale @ energy @ scale).tocsc(), count, sigma=0.8 * gravity[0] * k, which="LA", v0=np.ones(shape[1])
+        (scale @ energy @ scale).tocsc(),
+        count,
+        sigma=0.8 * gravity[0] * k,
+        which="LA",
+        v0=np.ones(shape[1]),
+        tol=1e-8,
     )
     order = np.argsort(squares)
     vectors = scale @ vectors[:, order]

@@ -125,10 +125,17 @@ def noise_grid(measurement: Measurement, pixel: tuple[float, float]) -> Grid:
     return Grid(ny, nx, *pixel)
 
 
-def noise_of_set(measurement: Measurement, annuli: Array, grid: Grid) -> tuple[Table, Array]:
-    """The covariance of the channels of one of the `independent_sets`, and their RMS noise in s."""
-    pairs = list(combinations_with_replacement(range(annuli.size), 2))
-    tables = noise_tables(measurement, [(annuli[a], annuli[b]) for a, b in pairs])
+def pairs_in(annuli: Array) -> list[tuple[int, int]]:
+    """The pairs whose `noise_tables` make the covariance of these annuli."""
+    return list(combinations_with_replacement(annuli.tolist(), 2))
+
+
+def noise_of_set(measurement: Measurement, annuli: Array, tables: Array, grid: Grid) -> tuple[Table, Array]:
+    """The covariance of the channels of one of the `independent_sets`, and their RMS noise in s.
+
+    `tables` are the `noise_tables` of the `pairs_in` it.
+    """
+    pairs = pairs_in(np.arange(annuli.size))
     waves_y, waves_x = grid.plane(measurement.finest)
     matrices: Array = np.empty((waves_y.size, waves_x.size, annuli.size, 3, annuli.size, 3), np.complex64)
     for rows in (slice(start, start + _ROWS) for start in range(0, waves_y.size, _ROWS)):
