@@ -87,10 +87,10 @@ def test_the_cube_of_annuli_that_are_cut_short_is_that_of_a_dense_solve(timed):
     assert largest_change(filled) > 0.5
 
 
-def test_tightly_coupled_maps_with_edges_of_their_own_are_solved_together(awkward, monkeypatch):
-    maps = cases.as_open(awkward.maps).assign(sigma=awkward.maps.sigma.copy(data=awkward.maps.sigma / 3))
-    values = cut_short(maps.velocity.values.reshape(9, 15, 18), np.arange(9) // 3)
-    filler = filler_of(cases.method(maps, awkward.kernels, prior=awkward.prior))
+def test_tightly_coupled_maps_with_edges_of_their_own_are_solved_together(paper, monkeypatch):
+    maps = cases.as_open(paper.maps, y=slice(20), x=slice(20))
+    values = cut_short(maps.velocity.values.reshape(21, 20, 20), np.arange(21) // 7)
+    filler = filler_of(cases.method(maps, paper.kernels, prior=paper.prior))
     together = filler(values)[1].iterations
     monkeypatch.setattr(strip_solver, "_JOINT_ENTRIES", 0)
     assert together < filler(values)[1].iterations / 2
