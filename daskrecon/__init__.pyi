@@ -26,6 +26,7 @@ from daskrecon.reconstruction import fit_prior as fit_prior
 from daskrecon.reconstruction import reconstruct as reconstruct
 from daskrecon.report import plots as plots
 from daskrecon.report.cell_table import cell_table as cell_table
+from daskrecon.report.mean_flow import mean_flow_table as mean_flow_table
 from daskrecon.report.page import write_report as write_report
 from daskrecon.synthetic.doppler import synthetic_doppler as synthetic_doppler
 from daskrecon.synthetic.flows import synthetic_flow as synthetic_flow

@@ -17,20 +17,22 @@ import xarray as xr
 import daskrecon
 from daskrecon.synthetic.cells import Cell, planted_flow, scattered_centres
 
-SIZE, PIXEL = 64, 2.4
+SIZE, PIXEL, FINE = 64, 2.4, 0.3  # The last is in rad/Mm.
 
 
 def flow_of(kind: str, depths: np.ndarray, seed: int, size: int = SIZE) -> xr.Dataset:
-    """The built-in flow as it is ("plain"), or made "shallow", "sheared" or "helical"."""
+    """The built-in flow as it is ("plain"), or made "shallow", "sheared", "opposed" or "helical"."""
     flow = daskrecon.synthetic_flow((size, size), pixel=PIXEL, depths=depths, seed=seed)[["velocity"]]
     v, k = flow.velocity.values, 2 * np.pi * np.fft.fftfreq(size, PIXEL)
     k_y, k_x = k[:, None], k
     length = np.maximum(np.hypot(k_y, k_x), 1e-9)
     if kind == "shallow":  # nothing moves below 3.5 Mm
         v *= np.clip((3.5 - depths) / 1.5, 0, 1)[:, None, None].astype(v.dtype)
-    elif kind == "sheared":  # Cells are drawn out along a diagonal, and upflows drift along x.
-        v[:] = np.fft.ifft2(np.fft.fft2(v) * np.sqrt(1 + 0.9 * 2 * k_x * k_y / length**2)).real
-        v[0] += 0.5 * v[2]
+    elif kind in ("sheared", "opposed"):  # Cells are drawn out along a diagonal, and upflows drift along x.
+        sense = np.where((kind == "opposed") & (length > FINE), -1, 1)  # Small scales go the other way.
+        spectra = np.fft.fft2(v) * np.sqrt(1 + sense * 0.9 * 2 * k_x * k_y / length**2)
+        spectra[0] += 0.5 * sense * spectra[2]
+        v[:] = np.fft.ifft2(spectra).real
     elif kind == "helical":  # Upflows turn anticlockwise.
         swirl = -1j * np.fft.fft2(v[2]) / length
         v[:2] += np.fft.ifft2([-k_y * swirl, k_x * swirl]).real
@@ -63,42 +65,62 @@ def spectra(trials: int, kind: str) -> None:
         print(f"| {name} | {'periodic' if periodic else 'open'} | {held(misses)} | {shares} |", flush=True)
 
 
-def quadratic_figures(
-    flow: xr.Dataset, kernels: xr.Dataset, noise: xr.Dataset, seed: int
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """The stress and the mean helicity from noisy data, and those of the true flow up to the cube's k_max."""
-    maps, depths = (
-        daskrecon.synthetic_maps(flow, kernels, noise=noise, seed=100 + seed),
-        np.arange(0, 7.1, 0.5),
-    )
+FIGURES = {"xx": ("x", "x"), "zz": ("z", "z"), "xy": ("x", "y"), "xz": ("x", "z"), "helicity": ()}
+Figures = dict[tuple[str, str], np.ndarray]
+
+
+def quadratic_figures(flow: xr.Dataset, kernels: xr.Dataset, noise: xr.Dataset, seed: int) -> Figures:
+    """For each command and figure: the value, its error and the truth, at depths of 1 to 5 Mm.
+
+    The truth of `power` is the flow through its kernels, and that of `derive` the flow up to the cube's k_max.
+    """
+    maps = daskrecon.synthetic_maps(flow, kernels, noise=noise, seed=100 + seed)
+    depths, inside = np.arange(0, 7.1, 0.5), [1, 2, 3, 4, 5]
+    measured = daskrecon.flow_spectrum(maps, kernels, noise=noise, model=flow, depths=inside).squeeze("model")
     cube = daskrecon.reconstruct(maps, kernels, noise=noise, depths=depths, draws=12, seed=seed).compute()
     truth = flow.interp(depth=depths, method="cubic")
     k = 2 * np.pi * np.fft.fftfreq(flow.x.size, PIXEL)
     smooth = np.fft.ifft2(np.fft.fft2(truth.velocity) * (np.hypot(k[:, None], k) <= cube.attrs["k_max"])).real
     truth["velocity"] = truth.velocity.copy(data=smooth)
-    names, inside = ["reynolds_stress", "mean_kinetic_helicity"], {"depth": slice(1, 5)}
-    return tuple(daskrecon.derive(data, quantities=names).sel(inside).compute() for data in (cube, truth))
+    names = {"stress": "reynolds_stress", "helicity": "mean_kinetic_helicity"}
+    found, true = (
+        daskrecon.derive(data, quantities=list(names.values())).sel(depth=inside).compute()
+        for data in (cube, truth)
+    )
+    figures = {}
+    for title, pair in FIGURES.items():
+        name, which = (
+            "stress" if pair else "helicity",
+            dict(zip(("component", "other_component"), pair, strict=False)),
+        )
+        columns = {
+            "power": [measured[name], measured[f"{name}_error"], measured[f"model_{name}"]],
+            "derive": [found[names[name]], found[f"{names[name]}_error"], true[names[name]]],
+        }
+        figures |= {
+            (command, title): np.array([one.sel(which) for one in own]) for command, own in columns.items()
+        }
+    return figures
 
 
 def stresses(trials: int, kind: str) -> None:
     kernels, noise = daskrecon.synthetic_instrument(kind, size=(48, 48), pixel=PIXEL)
-    print("| flow | figure | count | within 1 error | within 2 | mean miss | mean over the true mean |")
-    print("| --- " * 7 + "|")
-    for name in ("plain", "sheared", "helical"):
-        pairs = [
+    print("Within one and two errors; and the median of the truth over the error")
+    print(f"| flow | command | {' | '.join(FIGURES)} |\n" + "| --- " * (2 + len(FIGURES)) + "|")
+    for name in ("sheared", "opposed", "helical"):
+        each = [
             quadratic_figures(flow_of(name, kernels.depth.values, n, 48), kernels, noise, n)
             for n in range(trials)
         ]
-        for title in ("xx", "zz", "xy", "xz", "helicity"):
-            variable = "mean_kinetic_helicity" if title == "helicity" else "reynolds_stress"
-            which = {} if title == "helicity" else {"component": title[0], "other_component": title[1]}
-            found, error, true = (
-                np.array([pair[side][variable + end].sel(which) for pair in pairs])
-                for side, end in ((0, ""), (0, "_error"), (1, ""))
-            )
-            clear = abs(true.mean()) > 2 * true.mean(axis=1).std()
-            share = f"{found.mean() / true.mean():.2f}" if clear else "-"
-            print(f"| {name} | {title} | {held([(found - true) / error])} | {share} |", flush=True)
+        for command in ("power", "derive"):
+            cells = []
+            for title in FIGURES:
+                found, error, true = np.hstack([figures[command, title] for figures in each])
+                misses = (abs(found - true) / error)[np.isfinite(error)]
+                cells.append(
+                    f"{np.mean(misses < 1):.0%}, {np.mean(misses < 2):.0%}; {np.nanmedian(abs(true) / error):.1f}"
+                )
+            print(f"| {name} | `{command}` | {' | '.join(cells)} |", flush=True)
 
 
 def selection(trials: int, kind: str) -> None:

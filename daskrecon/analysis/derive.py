@@ -21,6 +21,10 @@ from daskrecon.schema.result import CUBE_DIMS
 from daskrecon.schema.stamp import stamp
 from daskrecon.schema.units import LENGTH
 
+_BESIDE = {
+    "_prior_error": "part of the error of the {} that rests on the prior",
+    "_of_cube": "{} of the cube as it is, with no correction",
+}
 _CARRIED = ("reliable", "recovered", "near_edge", "gap", "converged", "doubts", "failure")
 _CARRIED_ATTRIBUTES = (
     "method",
@@ -65,10 +69,13 @@ def derive(
     - ``mass_flux`` ρv and ``mass_flux_divergence`` ∇·(ρv);
     - ``radial_flow``, ``tangential_flow`` and ``vertical_flow``, means over circles, in m s-1.
 
-    Helicity and stress are quadratic, so errors of the flow bias them. With posterior draws they are figures
-    of the true flow up to ``k_max``, and ``NAME_prior_error`` is the part of their error that rests on the
-    prior. With the draws of other methods they are figures of the flow as the cube's kernels blur it, without
-    noise. For an average cell that was not reconstructed as ``axisymmetric``, the errors of the azimuthal
+    Helicity and stress are quadratic, so errors of the flow bias them. With posterior draws they are the
+    posterior means for the true flow up to ``k_max``, and ``NAME_prior_error`` is the part of their error
+    that rests on the prior. With the draws of other methods they are figures of the flow as the cube's
+    kernels blur it, without noise. ``NAME_of_cube`` is the cube's own value. `flow_spectrum` measures both
+    without a prior.
+
+    For an average cell that was not reconstructed as ``axisymmetric``, the errors of the azimuthal
     means also hold the error of the resolution in depth, which is the same at all its wavevectors and which
     the draws therefore understate.
     """
@@ -92,11 +99,9 @@ def derive(
         found = propagated(quantity, cubes, box, [sizes[d] for d in quantity.dims])
         dims = ("member", *quantity.dims)
         variables[name] = xr.Variable(dims, found[""], attrs)
-        if "_prior_error" in found:
-            meaning = f"part of the error of the {attrs['long_name']} that rests on the prior"
-            variables[f"{name}_prior_error"] = xr.Variable(
-                dims, found["_prior_error"], {**attrs, "long_name": meaning}
-            )
+        for ending in (ending for ending in _BESIDE if ending in found):
+            meaning = _BESIDE[ending].format(attrs["long_name"])
+            variables[name + ending] = xr.Variable(dims, found[ending], {**attrs, "long_name": meaning})
         if (error := found.get("_error")) is not None:
             meaning = f"{'posterior error' if cubes.posterior else 'noise'} of the {attrs['long_name']}"
             if "radius" in dims and _is_average_cell(cubes):

@@ -35,7 +35,7 @@ _USUAL_DEPTHS, _MOST_DEPTHS = (1.0, 2.0, 4.0, 7.0, 12.0), 32  # Mm
 _SURFACE = 1.5  # Mm; the power there tells how much may leak into deeper figures
 _BIN_RATIO = 1.35
 _FAINT = 1e-3  # of the kernels' best response, in power; the default bins end there
-_VALUES_PER_TASK = 2**20
+_VALUES_PER_TASK, _VALUES_PER_DEPTH = 2**20, 256  # The second is for one mode.
 # Shares of the noise's power. Measured travel times have had 10 to 15% more noise than their wave model.
 _GIVEN_COVARIANCE, _OTHER_NOISE = 0.05, 0.15
 
@@ -53,7 +53,7 @@ def flow_spectrum(
     noise_error: float | None = None,
     progress: Progress = no_progress,
 ) -> xr.Dataset:
-    """Measure the power of the flow against wavenumber and depth, with the noise removed.
+    """Measure the flow's power against wavenumber and depth, its stress and its helicity, without the noise.
 
     Its weights use no prior. All members are combined, on the active `distributed.Client` if there is one.
 
@@ -64,7 +64,8 @@ def flow_spectrum(
     depths
         The target depths in Mm. By default they are those of 1, 2, 4, 7 and 12 that the kernels cover.
     bins
-        The edges of the bins, in angular degree. By default each is 1.35 times the one before.
+        The edges of the bins, in angular degree. By default each is 1.35 times the one before, and the
+        stress is summed over those that are quiet. It is summed over all bins that you give.
     noise_error
         The share by which the power of the noise may be wrong. No number of members lessens it. By default it
         is 0.05 for a covariance that is given, and else 0.15. It is raised if the data belie their noise.
@@ -74,8 +75,8 @@ def flow_spectrum(
     Returns
     -------
     ``power(component, depth, k)``, the variance for each unit of k, with its errors, its upper limit and its
-    kernel in depth; and the same for the divergent and the swirling flow. ``docs/statistics.md`` explains
-    them.
+    kernel in depth; the same for the divergent and the swirling flow; and ``stress(component,
+    other_component, depth)`` and ``helicity(depth)`` with their errors. ``docs/statistics.md`` explains them.
     """
     given, settings = (
         Given(kernels, noise, spectra, model=model),
@@ -97,7 +98,7 @@ def flow_spectrum(
         surface = np.clip(_SURFACE, *inputs.forward.basis.depth[[0, -1]])
         sums = _measured(inputs, members, np.append(targets, surface), edges, progress)
         digests = input_digests(maps, members, given)
-    spectrum = spectrum_dataset(sums, inputs, targets, edges, noise_error)
+    spectrum = spectrum_dataset(sums, inputs, targets, edges, noise_error, whole_band=bins is not None)
     if inputs.models is not None:
         spectrum = spectrum.assign_coords(model=("model", inputs.models.labels, {"long_name": "model"}))
     chosen = {"kernel_error": inputs.kernel_error, "noise_error": noise_error, "depths": targets.tolist()}
@@ -175,7 +176,10 @@ def _measured(inputs: Inputs, members: Members, depths: Array, edges: Array, pro
     alike = defaultdict[Any, list[Member]](list)
     for member in (members.listed[index] for index in members.good):
         alike[member.index if member.noise else np.isfinite(member.sigma).tobytes()].append(member)
-    modes, size = inputs.window.modes(edges[-1]), max(_VALUES_PER_TASK // len(inputs.channels) ** 2, 16)
+    modes, size = (
+        inputs.window.modes(edges[-1]),
+        max(_VALUES_PER_TASK // max(len(inputs.channels) ** 2, _VALUES_PER_DEPTH * depths.size), 16),
+    )
     modes = modes[~modes.nyquist_x & ~modes.nyquist_y]
     bin_of = np.searchsorted(edges, modes.k, side="right") - 1
     pieces = [
@@ -189,10 +193,12 @@ def _measured(inputs: Inputs, members: Members, depths: Array, edges: Array, pro
         filler = task(_filler, shared, noise) if any(member.gapped for member in group) else None
         weights = keep(delayed(tuple)([parts, filler]))
         sums, models = task(_fixed, shared, weights).compute()
-        graphs = (task(_power, shared, weights, member, members.sources[member.index]) for member in group)
-        for member, (power, gaps) in zip(group, stream(graphs, ordered=True), strict=True):
+        graphs = (
+            task(_of_member, shared, weights, member, members.sources[member.index]) for member in group
+        )
+        for member, (figures, products, gaps) in zip(group, stream(graphs, ordered=True), strict=True):
             scale = ratio(np.nan_to_num(member.sigma, posinf=0), typical.sigma)
-            total.add(power, gaps, scale, sums, models)
+            total.add(figures, products, gaps, scale, sums, models)
             progress("members", total.members, len(members.good))
     return total
 
@@ -206,25 +212,27 @@ def _filler(inputs: Inputs, noise: Noise) -> Filler:
     return Filler.of(inputs.forward, inputs.prior, noise, inputs.window, inputs.box)
 
 
-def _bin_power(inputs: Inputs, parts: list[BinWeights], data: Array) -> Array:
+def _in_bins(inputs: Inputs, parts: list[BinWeights], data: Array) -> tuple[Array, Array]:
+    """`BinWeights.measure`, for each piece of a bin."""
     spectra = fluctuations(data, inputs.channels.groups, inputs.window, inputs.periodic)[0]
-    return np.array([part.power(spectra) for part in parts])
+    figures, products = zip(*(part.measure(spectra) for part in parts), strict=True)
+    return np.array(figures), np.array(products)
 
 
 def _fixed(inputs: Inputs, weights: tuple[list[BinWeights], Any]) -> tuple[dict[str, Array], Array | None]:
-    """What needs no data: the sums of each piece of a bin, and the power of the models."""
+    """What needs no data: the sums of each piece of a bin, and the figures of the models."""
     parts, models = weights[0], inputs.models
     sums = {name: np.array([part.sums[name] for part in parts]) for name in parts[0].sums}
     return sums, None if models is None else np.stack(
-        [_bin_power(inputs, parts, m) for m in models.data], axis=1
+        [_in_bins(inputs, parts, m)[0] for m in models.data], axis=1
     )
 
 
-def _power(
+def _of_member(
     inputs: Inputs, weights: tuple[list[BinWeights], Filler], member: Member, source: Any
-) -> tuple[Array, float]:
-    """One member's power in each piece of a bin, and the share of its pixels that are gaps."""
+) -> tuple[Array, Array, float]:
+    """One member's figures in each piece of a bin, and the share of its pixels that are gaps."""
     data, (parts, filler) = member.read(source), weights
     if gaps := float(np.isnan(data[np.isfinite(member.sigma)]).mean()):
         data = filler.close_gaps(data, inputs.window, inputs.channels.groups)
-    return _bin_power(inputs, parts, data), gaps
+    return *_in_bins(inputs, parts, data), gaps

@@ -1,7 +1,7 @@
 """The derived quantities: what each one needs, and the Dask graph of its value and error."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -26,7 +26,7 @@ class Quantity:
     needs: str  # the components without which no part of it is known
     vertical: bool = False  # whether it also needs a derivative in depth
     quadratic: bool = False
-    correlation: propagation.Correlation | None = None
+    product: propagation.Product | None = None
 
 
 _CUBE, _RINGS, _TENSOR = CUBE_DIMS[1:], ("depth", "radius"), ("component", "other_component", "depth")
@@ -72,8 +72,10 @@ def _value(quantity: Quantity, box: of.Box, flow: Array) -> Array:
 
 def _moments(quantity: Quantity, box: of.Box, flow: Array, draws: Array) -> Array:
     function = partial(quantity.function, box=box)
-    bound = partial(quantity.correlation.bound, box=box) if quantity.correlation else None
-    return propagation.moments(function, bound, flow[0].astype(float), draws[0], quantity.quadratic)[
+    product = quantity.product and replace(
+        quantity.product, factors=partial(quantity.product.factors, box=box)
+    )
+    return propagation.moments(function, flow[0].astype(float), draws[0], quantity.quadratic, product)[
         None, None
     ]
 
@@ -86,11 +88,7 @@ def _quadratic(
     quantity: Quantity, box: of.Box, count: int, posterior: bool, flow: Array, sums: Array
 ) -> Array:
     at_flow = quantity.function(flow[0].astype(float), box)
-    figures = propagation.quadratic(at_flow, sums[0], count, posterior)
-    if (kind := quantity.correlation) and posterior:
-        bound = kind.bound(flow[0].astype(float), box)
-        figures = propagation.with_unseen_flow(kind, figures, at_flow, bound, sums[0, -1] / count)
-    return figures[None].astype(np.float32)
+    return propagation.quadratic(at_flow, sums[0], count, posterior)[None].astype(np.float32)
 
 
 def propagated(quantity: Quantity, cubes: Cubes, box: of.Box, shape: list[int]) -> dict[str, da.Array]:
@@ -114,7 +112,7 @@ def propagated(quantity: Quantity, cubes: Cubes, box: of.Box, shape: list[int]) 
         f"mds{own}",
         *(cubes.flow, "mczyx", cubes.draws, "mdczyx"),
         dtype=float,
-        new_axes={"s": 1 + 2 * quantity.quadratic + bool(quantity.correlation), **lengths},
+        new_axes={"s": 1 + 2 * quantity.quadratic + bool(quantity.product), **lengths},
         adjust_chunks={"d": 1},
     ).sum(axis=1, split_every=2)
     if not quantity.quadratic:
@@ -124,7 +122,8 @@ def propagated(quantity: Quantity, cubes: Cubes, box: of.Box, shape: list[int]) 
     figures = blocks(
         function, f"mf{own}", cubes.flow, "mczyx", sums, f"ms{own}", new_axes={"f": len(endings)}
     )
-    return {ending: figures[:, n] for n, ending in enumerate(endings[: 2 + bool(quantity.correlation)])}
+    found = {ending: figures[:, n] for n, ending in enumerate(endings[: 2 + bool(quantity.product)])}
+    return found | ({"_of_cube": value} if quantity.product else {})
 
 
 def coherent_error(mean: xr.Variable, result: xr.Dataset, components: str) -> xr.Variable:

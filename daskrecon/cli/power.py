@@ -1,4 +1,4 @@
-"""Measure the flow's spectrum against wavenumber and depth, with the noise removed."""
+"""Measure the flow's spectrum, stress and helicity against depth, with the noise removed."""
 
 import argparse
 
@@ -39,5 +39,5 @@ def run(args: argparse.Namespace, console: Console) -> None:
         spectrum = flow_spectrum(args.maps, progress=console.progress, **own, **keywords(args))
     save(spectrum, args.output, overwrite=args.overwrite)
     if args.plot:
-        statistics.save_spectrum(spectrum, args.plot, args.overwrite)
+        statistics.save_picture(statistics.three_spectra(spectrum), args.plot, args.overwrite)
     console.say("\n".join([f"Wrote {args.output}", *statistics.spectrum_lines(spectrum)]))

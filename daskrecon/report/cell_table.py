@@ -42,13 +42,14 @@ def cell_table(result: Data) -> xr.Dataset:
 
 
 def write_csv(table: xr.Dataset, path: PathLike, overwrite: bool) -> None:
-    """Units stand in brackets in the header. What is not known is an empty cell."""
+    """A row for each member and depth. Units stand in brackets, and what is not known is left empty."""
     names = list(dict.fromkeys(["member", *map(str, table.coords), *map(str, table.data_vars)]))
+    rows = {dim: table.sizes[dim] for dim in ("member", "depth") if dim in table.dims}
     units = [table[name].attrs.get("units", "1") for name in names]
     header = [
         _text(name if unit == "1" else f"{name} [{unit}]") for name, unit in zip(names, units, strict=True)
     ]
-    columns = [_cells(np.broadcast_to(table[name].values, table.sizes["member"])) for name in names]
+    columns = [_cells(table[name].variable.set_dims(rows).values.ravel()) for name in names]
     with drafting(path, overwrite=overwrite) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows([header, *zip(*columns, strict=True)])
 

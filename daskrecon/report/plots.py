@@ -18,6 +18,7 @@ from matplotlib.axes import Axes
 from daskrecon.errors import InputError
 from daskrecon.report import drawing
 from daskrecon.report.inputs import input_kernel, input_map, input_spectrum
+from daskrecon.report.mean_flow import mean_flow
 from daskrecon.report.selection import (
     Data,
     Piece,
@@ -45,6 +46,7 @@ __all__ = [
     "input_map",
     "input_spectrum",
     "kernels",
+    "mean_flow",
     "noise",
     "planted_flow",
     "profile",

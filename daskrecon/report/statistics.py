@@ -81,6 +81,7 @@ def spectrum_lines(spectrum: xr.Dataset) -> Iterator[str]:
             spans = [f"{degrees[start, 0]:.0f} to {degrees[stop - 1, 1]:.0f}" for start, stop in runs(flags)]
             found += [f"at {depth:g} Mm for degrees {' and '.join(spans)}"] * bool(spans)
         yield f"The {title} is detected {'; '.join(found) or 'nowhere'}."
+    yield "The variables stress and helicity hold the flow's Reynolds stress and its kinetic helicity."
 
 
 def cell_figure(
@@ -130,22 +131,22 @@ def check_picture(path: PathLike | None, overwrite: bool, inputs: Iterable[objec
         check_output(path, overwrite=overwrite, inputs=inputs)
 
 
-def save_spectrum(spectrum: xr.Dataset, path: PathLike, overwrite: bool) -> None:
+def three_spectra(spectrum: xr.Dataset) -> Figure:
     figure = Figure(figsize=(13, 4.2), layout="constrained")
     for name, ax in zip(_FLOWS, figure.subplots(1, len(_FLOWS)), strict=True):
         flow_spectrum(spectrum, component=name, ax=ax)
-    _save(figure, path, overwrite)
+    return figure
 
 
-def save_cell_figures(table: xr.Dataset, against: str | None, path: PathLike, overwrite: bool) -> None:
+def cell_figures(table: xr.Dataset, against: str | None) -> Figure:
     names = [name for name in FIGURES if name in table]
     rows = -(-len(names) // 3)
     figure = Figure(figsize=(12, 3.2 * rows), layout="constrained")
     for place, name in enumerate(names, 1):
         _draw_figure(figure.add_subplot(rows, 3, place), table, name, against)
-    _save(figure, path, overwrite)
+    return figure
 
 
-def _save(figure: Figure, path: PathLike, overwrite: bool) -> None:
+def save_picture(figure: Figure, path: PathLike, overwrite: bool) -> None:
     with drafting(path, overwrite=overwrite) as draft:
         figure.savefig(draft, dpi=110)

@@ -124,12 +124,25 @@ def noisy_experiments(kind, members, draws):
         return white
 
     known = np.broadcast_to(flow.velocity.values, (members, *flow.velocity.shape))
-    if kind == "posterior":  # A shear or helicity of the cube would be lent to the flow that it misses.
-        known = known * np.array([1, 0, 0])[:, None, None, None]
     estimate, truth = (known, known + errors(members))[:: 1 if kind == "posterior" else -1]
     result, truth = (flow.assign(velocity=(("member", *DIMS), v, axes.VELOCITY)) for v in (estimate, truth))
     samples = estimate[:, None] + errors(members, draws)
     return result.assign(velocity_draws=(("member", "draw", *DIMS), samples, {"kind": kind})), truth
+
+
+def test_the_error_of_a_shear_stress_covers_any_correlation_of_the_unseen_flow():
+    rng, correlations = np.random.default_rng(0), np.linspace(-1, 1, 21)
+    flow = helical(periodic=True)[0].drop_vars("density").isel(depth=[0, 1])
+    x, y, _ = 50 * rng.standard_normal(flow.velocity.shape)
+    draws = 50 * rng.standard_normal((8, *flow.velocity.shape))
+    blind = flow.assign(
+        velocity=0 * flow.velocity, velocity_draws=(("draw", *DIMS), draws, {"kind": "posterior"})
+    )
+    blind.velocity.attrs = flow.velocity.attrs
+    found = derive(blind, quantities="reynolds_stress").sel(component="x", other_component="y").compute()
+    true = [np.mean(x * (c * x + np.sqrt(1 - c**2) * y)) for c in correlations]
+    np.testing.assert_allclose(found.reynolds_stress_error, np.sqrt(np.mean(np.square(true))), rtol=0.12)
+    assert (abs(found.reynolds_stress) < 0.1 * found.reynolds_stress_error).all()
 
 
 @pytest.mark.parametrize("kind", ["posterior", "noise"])
@@ -142,7 +155,11 @@ def test_draws_remove_the_bias_of_quadratic_quantities_and_give_honest_errors(ki
     )
     for name in names:
         miss, error = derived[name] - true[name], derived[f"{name}_error"]
-        assert np.sqrt((miss**2).mean() / (error**2).mean()) == pytest.approx(1, abs=0.1), name
+        ratio = np.sqrt((miss**2).mean() / (error**2).mean())
+        # These draws are exact, which a mean over the map may not count on.
+        doubted = kind == "posterior" and f"{name}_prior_error" in derived
+        assert ratio < 1 if doubted else ratio == pytest.approx(1, abs=0.1), name
+    np.testing.assert_array_equal(derived.reynolds_stress_of_cube, naive.reynolds_stress)
     for pick in [
         lambda d: d.mean_kinetic_helicity,
         lambda d: d.reynolds_stress.sel(component="y", other_component="y"),

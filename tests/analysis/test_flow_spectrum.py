@@ -69,6 +69,49 @@ def test_pure_noise_of_any_level_has_no_power_and_error_bars_that_fall_with_the_
     assert (many.upper_limit > 0).equals(many.localised)
 
 
+@pytest.mark.parametrize("twisted", [False, True])
+def test_the_stress_and_the_helicity_of_a_wave_are_its_means_in_real_space(instrument, twisted):
+    """The first wave is the same at all depths. The second has next to no upflow, and turns with depth."""
+    depth, phase = instrument[0].depth.values[:, None, None], 2 * np.pi * np.arange(SIZE) / SIZE
+    flow, along = flow_of(instrument[0], np.zeros((3, SIZE, SIZE))), 3 * phase + phase[:, None]
+    flow.velocity[0] = 300 * np.cos(along)
+    flow.velocity[1] = 200 * np.cos(along) + 300 * np.sin(along)
+    flow.velocity[2] = 100 * np.cos(along)
+    if twisted:
+        turned = np.array([np.cos(depth / 5), np.sin(depth / 5), 1e-3 + 0 * depth]) * np.exp(
+            -((depth - 3) ** 2) / 30
+        )
+        flow.velocity[:] = 300 * turned * np.cos(along)
+    kernels = daskrecon.gaussian_kernels(depths=flow.depth.values, pixel=PIXEL)
+    maps = daskrecon.synthetic_maps(flow, kernels, snr=100)
+    found = daskrecon.flow_spectrum(maps, kernels, model=flow, depths=[3], bins=BINS).squeeze()
+    true = daskrecon.derive(flow).interp(depth=3).compute()
+    # The kernels average the second over some Mm.
+    np.testing.assert_allclose(
+        found.model_stress, true.reynolds_stress, rtol=0.35 if twisted else 0.02, atol=100
+    )
+    np.testing.assert_allclose(
+        found.model_helicity, true.mean_kinetic_helicity, rtol=0.35 if twisted else 0.02
+    )
+    assert (abs(found.stress - found.model_stress) <= 4 * found.stress_error).all()
+    assert abs(found.helicity - found.model_helicity) < 4 * found.helicity_error < abs(found.helicity)
+
+
+def test_the_errors_of_stress_and_helicity_are_their_scatter(instrument):
+    flow = daskrecon.synthetic_flow((SIZE, SIZE), pixel=PIXEL, depths=instrument[0].depth.values)[
+        ["velocity"]
+    ]
+    flow.velocity[:] *= 0.3
+    times, stress, helicity = observe(instrument, flow, range(6)), [], []
+    options = {"noise": instrument[1], "model": flow, "depths": [1, 2.5, 5], "noise_error": 0}
+    prior_free = (daskrecon.flow_spectrum(times.isel(member=n), instrument[0], **options) for n in range(6))
+    for found in prior_free:
+        stress.append((found.stress - found.model_stress[0]) / found.stress_error)
+        helicity.append((found.helicity - found.model_helicity[0]) / found.helicity_error)
+    assert np.sqrt(np.nanmean(np.square(stress))) == pytest.approx(1, abs=0.25)
+    assert np.sqrt(np.nanmean(np.square(helicity))) == pytest.approx(1, abs=0.45)
+
+
 def test_a_shallow_flow_is_not_detected_at_depth_even_with_gaps(instrument):
     flow = daskrecon.synthetic_flow((SIZE, SIZE), pixel=PIXEL, depths=instrument[0].depth.values)[
         ["velocity"]
@@ -84,6 +127,7 @@ def test_a_shallow_flow_is_not_detected_at_depth_even_with_gaps(instrument):
 def test_a_component_that_no_map_sees_has_no_figure(paper):
     found = daskrecon.flow_spectrum(paper.maps.sel(component=["x", "y"]), paper.kernels, depths=[2.9])
     assert found.power.isnull().all("k")[:, 0].values.tolist() == [False, False, True]
+    assert found.stress.isnull()[0, :, 0].values.tolist() == [False, False, True]
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,10 @@ def test_a_failed_member_is_left_out_and_cells_are_refused(awkward, tmp_path):
     ) as result:
         expected = result.velocity.mean("member")
     assert main(["mean", str(tmp_path / "r.nc"), "-o", str(tmp_path / "mean.nc")]) == 0
-    np.testing.assert_allclose(xr.load_dataset(tmp_path / "mean.nc").velocity, expected, atol=1e-3)
+    mean = xr.load_dataset(tmp_path / "mean.nc")
+    np.testing.assert_allclose(
+        mean.velocity - mean.mean_flow, expected - expected.mean(["y", "x"]), atol=1e-3
+    )
     assert main(["report", str(tmp_path / "mean.nc"), "-o", str(tmp_path / "mean.html")]) == 0
     with pytest.raises(daskrecon.InputError, match="cannot be averaged"):
         daskrecon.member_mean(xr.concat([cell_of_times()] * 2, "member"))

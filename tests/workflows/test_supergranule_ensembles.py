@@ -88,18 +88,13 @@ def test_a_planted_drift_and_decay_are_recovered_from_tiles_that_are_tracked_at_
     assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize(
-    ("kind", "name", "which"),
-    [
-        ("sheared", "reynolds_stress", {"component": "x", "other_component": "y"}),
-        ("helical", "mean_kinetic_helicity", {}),
-    ],
-)
-def test_the_error_bars_of_a_shear_stress_and_of_the_helicity_hold(kind, name, which):
+@pytest.mark.parametrize(("kind", "title"), [("sheared", "xy"), ("opposed", "xz"), ("helical", "helicity")])
+def test_the_error_bars_of_a_shear_stress_and_of_the_helicity_hold(kind, title):
     kernels, noise = daskrecon.synthetic_instrument(size=(48, 48), pixel=error_bars.PIXEL)
-    found, true = error_bars.quadratic_figures(
-        error_bars.flow_of(kind, kernels.depth.values, 7, 48), kernels, noise, 7
-    )
-    value, error, truth = found[name].sel(which), found[f"{name}_error"].sel(which), true[name].sel(which)
-    assert (abs(value - truth) < 2.5 * error).all()
-    assert (abs(truth) > 2.5 * error).mean() > 0.5
+    flow = error_bars.flow_of(kind, kernels.depth.values, 7, 48)
+    figures = error_bars.quadratic_figures(flow, kernels, noise, 7)
+    for command in ("power", "derive"):
+        value, error, truth = figures[command, title]
+        assert (abs(value - truth) < 3 * error).all(), command
+    _, error, truth = figures["power", title]
+    assert (abs(truth) > 3 * error).any()

@@ -73,15 +73,15 @@ def reynolds_stress(v: Array, box: Box) -> Array:
     return np.stack([_layer_mean(eddies * component) for component in eddies])
 
 
-def stress_bound(v: Array, box: Box) -> Array:
-    """The most that each stress could be: the product of the two RMS speeds."""
-    rms = np.sqrt(_layer_mean((v - _layer_mean(v)[..., None, None]) ** 2))
-    return rms[:, None] * rms
+def stress_factors(v: Array, box: Box) -> Array:
+    """(factor, 1, component, other component, depth): the mean squares of the two speeds in each stress."""
+    squares = _layer_mean((v - _layer_mean(v)[..., None, None]) ** 2)
+    return np.stack(np.broadcast_arrays(squares[:, None], squares))[:, None]
 
 
-def helicity_bound(v: Array, box: Box) -> Array:
-    """The most that the mean helicity could be: the RMS of each component times that of its vorticity."""
-    return np.sqrt(_layer_mean(v**2) * _layer_mean(vorticity(v, box) ** 2)).sum(axis=0)
+def helicity_factors(v: Array, box: Box) -> Array:
+    """(factor, component, depth): the mean squares of the flow and of its vorticity."""
+    return _layer_mean(np.stack([v, vorticity(v, box)]) ** 2)
 
 
 def mass_flux(v: Array, box: Box) -> Array:

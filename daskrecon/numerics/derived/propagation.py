@@ -3,9 +3,8 @@
 A draw is v + e. For a quadratic q, q(v + e) = q(v) + c + q(e), with a cross term c that is linear in e
 and so averages to zero. Only q(e) biases; leaving c out of the mean spares its sampling noise.
 
-Draws miss two things that matter to a mean over the map. The prior has no preferred direction or handedness,
-so its e has no shear stress and no helicity. And the blur in depth errs alike at all wavevectors, so that c
-does not average to zero for the true flow. `with_unseen_flow` allows for both.
+The prior has no preferred direction or handedness, so its e has no shear stress and no helicity. And it takes
+its covariance in depth for exact, so that c averages away over the map. `Product` allows for both.
 """
 
 from collections.abc import Callable
@@ -14,41 +13,48 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.numerics.arrays import Array, ratio
+from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.derived import flow_quantities
+from daskrecon.numerics.prior.covariance import TRUST_IN_USUAL
 
 Function = Callable[[Array], Array]
-_UNSURE_SHARE, _UNSURE_CORRELATION = 0.6, 0.06
+_FREEDOM = 2 * TRUST_IN_USUAL  # Each of those measurements is a complex amplitude.
 
 
 @dataclass(frozen=True)
-class Correlation:
-    """A q that is the mean of a product over the map."""
+class Product:
+    """A q that is a sum of terms ⟨a b⟩, with a and b linear in the flow."""
 
-    bound: Callable[..., Array]  # the most that it could be for a flow: the product of the factors' RMS
-    carried: Array | float  # how much of the correlation that v shows is given to e
-    coherence: Array | float  # the RMS of the unknown correlation between v and e
+    factors: Callable[..., Array]  # of a flow and its box: ⟨a²⟩ and ⟨b²⟩, as (2, term, ...)
+    is_square: Array | float  # 1 where a is b
+
+    def variance(self, seen: Array, unseen: Array) -> Array:
+        """What the draws leave out of the variance of q, from the `factors` of v and of e.
+
+        The correlation of a and b within e is anything from -1 to 1, so its variance is 1/3. That between v
+        and e has the variance 1/ν, as in a covariance from ν samples: ν is the weight that the prior's fit
+        gives to its default mixture of profiles.
+        """
+        within = (1 - self.is_square) * unseen[0] * unseen[1] / 3
+        between = (1 + self.is_square) * (seen[0] * unseen[1] + unseen[0] * seen[1]) / _FREEDOM
+        return (within + between).sum(axis=0)
 
 
-# These were chosen on the flows of workflows/error_bars.py, with seeds that it does not use. The kernels blur
-# the upflow more than the horizontal flow.
-_UPFLOW = np.maximum.outer(*[np.arange(N_COMPONENTS) == flow_quantities.Z] * 2)[..., None]
-_SHEAR = 1 - np.eye(N_COMPONENTS)[..., None]
-STRESS = Correlation(
-    flow_quantities.stress_bound, _SHEAR * np.where(_UPFLOW, 2.5, 0.9), np.where(_UPFLOW, 0.4, 0.15)
-)
-HELICITY = Correlation(flow_quantities.helicity_bound, 2.5, 0.3)
+STRESS = Product(flow_quantities.stress_factors, np.eye(N_COMPONENTS)[..., None])
+HELICITY = Product(flow_quantities.helicity_factors, 0.0)
 
 
-def moments(q: Function, bound: Function | None, flow: Array, draws: Array, quadratic: bool) -> Array:
-    """Sums over `draws` of q(e)² and, for a quadratic q, of q(e), c² and the `bound` of q(e)."""
-    at_flow = q(flow) if quadratic else 0
+def moments(q: Function, flow: Array, draws: Array, quadratic: bool, product: Product | None) -> Array:
+    """Sums over `draws` of q(e)² and, for a quadratic q, of q(e), c² and the `product`'s variance."""
+    at_flow, seen = q(flow) if quadratic else 0, product.factors(flow) if product else flow
     total: Any = 0
     for draw in draws:
         own = q(draw - flow)
         terms = [own**2, own, (q(draw.astype(float)) - at_flow - own) ** 2] if quadratic else [own**2]
-        total += np.stack(terms + ([bound(draw - flow)] if bound else []))
+        if product:
+            terms.append(product.variance(seen, product.factors(draw - flow)))
+        total += np.stack(terms)
     return total
 
 
@@ -69,13 +75,6 @@ def quadratic(at_flow: Array, sums: Array, count: int, posterior: bool) -> Array
     own = np.maximum(sums[0] - sums[1] ** 2 / count, 0) / (count - 1)
     cross = sums[2] / count if posterior else np.maximum(sums[2] / count - 2 * own, 0)
     value = at_flow + (1 if posterior else -1) * sums[1] / count
-    return np.stack([value, np.sqrt(cross + own * (1 + 1 / count)), np.sqrt(own) * posterior])
-
-
-def with_unseen_flow(kind: Correlation, figures: Array, at_flow: Array, bound: Array, unseen: Array) -> Array:
-    """The `figures` of `quadratic`, corrected. `bound` is that of q(v), and `unseen` that of q(e)."""
-    value, error, from_prior = figures
-    seen = ratio(at_flow, bound)
-    added, coherent = kind.carried * seen * unseen, 2 * kind.coherence * seen * np.sqrt(bound * unseen)
-    unsure = np.sqrt((_UNSURE_SHARE * added) ** 2 + (_UNSURE_CORRELATION * unseen) ** 2 + coherent**2)
-    return np.stack([value + added, np.hypot(error, unsure), np.hypot(from_prior, unsure)])
+    unsure = sums[3] / count if posterior and len(sums) > 3 else 0
+    variances = cross + own * (1 + 1 / count) + unsure, (own + unsure) * posterior
+    return np.stack([value, *np.sqrt(variances)])
