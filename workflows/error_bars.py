@@ -72,7 +72,7 @@ Figures = dict[tuple[str, str], np.ndarray]
 def quadratic_figures(flow: xr.Dataset, kernels: xr.Dataset, noise: xr.Dataset, seed: int) -> Figures:
     """For each command and figure: the value, its error and the truth, at depths of 1 to 5 Mm.
 
-    The truth of `power` is the flow through its kernels, and that of `derive` the flow up to the cube's k_max.
+    The truth of `power` is the flow through its kernels, and that of `derive` the flow up to k_max.
     """
     maps = daskrecon.synthetic_maps(flow, kernels, noise=noise, seed=100 + seed)
     depths, inside = np.arange(0, 7.1, 0.5), [1, 2, 3, 4, 5]
@@ -117,9 +117,8 @@ def stresses(trials: int, kind: str) -> None:
             for title in FIGURES:
                 found, error, true = np.hstack([figures[command, title] for figures in each])
                 misses = (abs(found - true) / error)[np.isfinite(error)]
-                cells.append(
-                    f"{np.mean(misses < 1):.0%}, {np.mean(misses < 2):.0%}; {np.nanmedian(abs(true) / error):.1f}"
-                )
+                shares = f"{np.mean(misses < 1):.0%}, {np.mean(misses < 2):.0%}"
+                cells.append(f"{shares}; {np.nanmedian(abs(true) / error):.1f}")
             print(f"| {name} | `{command}` | {' | '.join(cells)} |", flush=True)
 
 

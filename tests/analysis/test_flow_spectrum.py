@@ -83,16 +83,18 @@ def test_the_stress_and_the_helicity_of_a_wave_are_its_means_in_real_space(instr
         )
         flow.velocity[:] = 300 * turned * np.cos(along)
     kernels = daskrecon.gaussian_kernels(depths=flow.depth.values, pixel=PIXEL)
-    maps = daskrecon.synthetic_maps(flow, kernels, snr=100)
+    maps = daskrecon.synthetic_maps(flow, kernels, snr=1e6)
+    maps.sigma[:] = [2.0, 3.0, 2.0]  # This mixes the divergent and the swirling flow, unless that is undone.
+    maps.velocity[:] += maps.sigma * maps.velocity.copy(
+        data=np.random.default_rng(0).normal(size=maps.velocity.shape)
+    )
     found = daskrecon.flow_spectrum(maps, kernels, model=flow, depths=[3], bins=BINS).squeeze()
     true = daskrecon.derive(flow).interp(depth=3).compute()
     # The kernels average the second over some Mm.
     np.testing.assert_allclose(
         found.model_stress, true.reynolds_stress, rtol=0.35 if twisted else 0.02, atol=100
     )
-    np.testing.assert_allclose(
-        found.model_helicity, true.mean_kinetic_helicity, rtol=0.35 if twisted else 0.02
-    )
+    assert (0.35 if twisted else 0.98) < found.model_helicity / true.mean_kinetic_helicity < 1.02
     assert (abs(found.stress - found.model_stress) <= 4 * found.stress_error).all()
     assert abs(found.helicity - found.model_helicity) < 4 * found.helicity_error < abs(found.helicity)
 
