@@ -132,7 +132,7 @@ def _mean_place(data: xr.Dataset, group_by: str | None, source: str) -> dict[str
             "whose rotation and meridional flow differ. To keep them apart, use `group_by='latitude'`."
         )
     varying = [name for name in _PLACE if name in data.coords and data[name].dtype.kind in "fiuM"]
-    return {name: data[name].variable.mean(skipna=False, keep_attrs=True) for name in varying}
+    return {name: data[name].variable.compute().mean(skipna=False, keep_attrs=True) for name in varying}
 
 
 def _sound_members(data: xr.Dataset, source: str) -> xr.Dataset:

@@ -21,8 +21,8 @@ _ROW = {name: row for row, name in enumerate(FIGURES)}
 _SPECTRA = slice(_ROW["xy"])  # the rows of x, y, z and the `PARTS`
 _PART_ROWS = [_ROW[name] for name in (*PARTS, "zz")]
 _QUIET = 3.0  # noise of a mode, over that in the quietest bin, up to which a bin enters the stress
-# Waves. Within a bin that is n waves wide, a Hann taper ties n / (n + this) of the modes that it ties in all.
-_TAPER_REACH = 0.55
+# The correlation that a Hann taper leaves between the powers of modes -2 to 2 waves apart.
+_TIES = np.array([1 / 6, 2 / 3, 1, 2 / 3, 1 / 6]) ** 2
 _LOCALISED = 0.5  # the least squared cosine between a kernel and its target
 _DETECTED, _LIMIT = 3.0, 2.0  # standard deviations
 _MEANINGS = {
@@ -134,7 +134,11 @@ def spectrum_dataset(
     # A taper ties a mode to its neighbours, but fewer of those lie within a narrow bin.
     window = inputs.window
     waves = np.diff(edges)[:, None, None] * min(window.ny * window.dy, window.nx * window.dx) / (2 * np.pi)
-    within = 1 if inputs.periodic else waves / (waves + _TAPER_REACH)
+    within = (
+        1
+        if inputs.periodic
+        else np.maximum(1 - np.abs(np.arange(-2, 3)) / waves[..., None], 0) @ _TIES / _TIES.sum()
+    )
     scatter = 2 * (1 if inputs.periodic else TAPER_REDUNDANCY) / sums.members  # k and -k are one sample.
     stated = noise_error, inputs.kernel_error
     variables = _spectra(

@@ -39,6 +39,7 @@ def weak():
     case = tiles("times", 12, days=0.1)
     case.maps = case.maps.assign_coords(
         latitude=("member", np.repeat([-30.0, 0.0, 30.0], 4), {"units": "degree"}),
+        time=("member", np.datetime64("2020-06-01", "ns") + np.arange(12) * np.timedelta64(8, "h")),
         tracking_velocity=("member", np.repeat([-88.0, -20.0, -88.0], 4), {"units": "m s-1"}),
     )
     return case.solve(depths=DEPTHS, draws=2, realisations=2)
@@ -94,6 +95,8 @@ def test_the_commands_give_rotation_against_latitude_and_depth(weak, tmp_path, c
     assert "towards the limb" in capsys.readouterr().out
     mean = xr.load_dataset(paths[1])
     assert (mean.latitude.values.tolist(), mean.member_count.values.tolist()) == ([-30, 0, 30], [4, 4, 4])
+    assert main(["mean", paths[0], "--group-by", "time", "--bins", "2", "-o", paths[1], "--overwrite"]) == 0
+    assert xr.load_dataset(paths[1]).time.values[0] == np.datetime64("2020-06-01T20")
     alone = daskrecon.member_mean(weak.isel(member=slice(8, None)))
     np.testing.assert_allclose(mean.velocity[2], alone.velocity, atol=1e-3)
     row = list(csv.DictReader((tmp_path / "t.csv").read_text().splitlines()))[-DEPTHS.size]
