@@ -21,7 +21,8 @@ from daskrecon.cluster.software import WORKER_ENVIRONMENT
 MARGIN = 32  # pixels that are cut off a periodic box to make open maps
 # A child starts with its parent's peak memory, so a small process stands between us and the command.
 _LAUNCHER = (
-    "import os, sys; print(os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)[2].ru_maxrss)"
+    "import os, sys; used = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)[2]; "
+    "print(used.ru_maxrss, used.ru_utime + used.ru_stime)"
 )
 
 
@@ -30,18 +31,20 @@ class Cost:
     seconds: float
     gigabytes: float
     output: str = ""
+    cpu_seconds: float = 0.0
 
 
 def measure(*command: object, expect: Path | None = None) -> Cost:
-    """Run a Python command line, with its start-up, and take its wall time and peak memory."""
+    """Run a Python command line, with its start-up, and take its times and peak memory."""
     start = time.perf_counter()
     words = [sys.executable, "-S", "-c", _LAUNCHER, sys.executable, *map(str, command)]
     run = subprocess.run(words, capture_output=True, text=True, check=True)
     seconds = time.perf_counter() - start
     if "Traceback" in run.stderr or (expect and not expect.exists()):
         raise RuntimeError(run.stderr)
-    *output, peak = run.stdout.splitlines()
-    return Cost(seconds, gigabytes(int(peak)), "\n".join(output))
+    *output, used = run.stdout.splitlines()
+    peak, cpu = used.split()
+    return Cost(seconds, gigabytes(int(peak)), "\n".join(output), float(cpu))
 
 
 def gigabytes(max_rss: int) -> float:

@@ -1,33 +1,44 @@
 #!/usr/bin/env python3
 """Time `convert` on a day of simulated HMI tiles, or `measure` on your cubes; and then `reconstruct`.
 
+Times are CPU seconds, and no run finds the tables of an earlier one.
 With --track, time `track` on whole discs of HMI's size, beside reading them and beside sunpy.
 """
 
 import argparse
+import os
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
 import simulated_tiles
 from astropy.io import fits
-from measuring import Cost, measure, print_row
+from measuring import Cost, measure, print_row, worker_peak, workers
 
 import daskrecon
 
 PLACES = [-48, -24, 0, 24, 48]  # degrees
 
 
-def command(*words: object, output: Path) -> Cost:
-    return measure("-m", "daskrecon", *words, "-o", output, "--overwrite", expect=output)
+def command(*words: object, output: Path, worker_count: int = 0) -> Cost:
+    """On workers, the CPU time is that of all processes, and the memory that of the largest."""
+    words = ("-m", "daskrecon", *words, "-o", output, "--overwrite")
+    if not worker_count:
+        return measure(*words, expect=output)
+    start = time.process_time()  # The scheduler runs in this process.
+    with workers(worker_count) as client:
+        cost = measure(*words, "--scheduler", client.scheduler.address, expect=output)
+        others = sum(client.run(time.process_time).values()) + time.process_time() - start
+        peak = max(cost.gigabytes, worker_peak(client))
+    return replace(cost, cpu_seconds=cost.cpu_seconds + others, gigabytes=peak)
 
 
 def first_and_further(name: str, one: Cost, many: Cost, count: int) -> None:
-    print_row(
-        [name, one.seconds, (many.seconds - one.seconds) / (count - 1), max(one.gigabytes, many.gigabytes)]
-    )
+    further = (many.cpu_seconds - one.cpu_seconds) / (count - 1)
+    print_row([name, one.cpu_seconds, further, many.cpu_seconds, max(one.gigabytes, many.gigabytes)])
 
 
 def write_tiles(folder: Path, count: int, annuli: int, size: int) -> list[Path]:
@@ -87,15 +98,17 @@ def main() -> None:
     parser.add_argument("--tiles", type=int, default=75, help="default: 75, a day's")
     parser.add_argument("--annuli", type=int, default=11, help="default: 11")
     parser.add_argument("--size", type=int, default=256, help="pixels along a tile (default: 256)")
+    parser.add_argument("--workers", type=int, default=0, help="of 2 GB, for reconstruct (default: threads)")
     parser.add_argument("--track", nargs="+", metavar="FRAMES", help="two or more Dopplergrams")
     args = parser.parse_args()
+    os.environ["DASKRECON_CACHE"] = "off"
     if args.track:
         time_tracking(args.track)
         return
     with tempfile.TemporaryDirectory() as name:
         folder, step = Path(name), "measure" if args.cubes else "convert"
         inputs = args.cubes or write_tiles(folder, args.tiles, args.annuli, args.size)
-        print_row(["command", "first, s", "each further, s", "peak GB"], header=True)
+        print_row(["command", "first, s", "each further, s", "all, s", "peak GB"], header=True)
         times = folder / "one.nc", folder / "many.nc"
         first_and_further(
             step,
@@ -105,7 +118,10 @@ def main() -> None:
         )
         depths = "0:10:0.2"
         one, many = (
-            command("reconstruct", path, "--depths", depths, output=folder / "flow.nc") for path in times
+            command(
+                "reconstruct", path, "--depths", depths, output=folder / "flow.nc", worker_count=args.workers
+            )
+            for path in times
         )
         first_and_further("reconstruct", one, many, len(inputs))
 
