@@ -7,7 +7,7 @@ Those two functions work on plain arrays. This file decides which of their steps
 - Among many members, one with a gain of its own builds and applies it in one task, and so does every cell.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -47,10 +47,12 @@ def graphs(
     todo: list[int],
     hold: Hold = lambda graph: graph,
     given: Estimator | None = None,
+    unreadable: Container[int] = (),
 ) -> Iterator[Job]:
     """The graphs of the members in `todo`, group after group. A `given` estimator serves them all.
 
     A campaign computes each graph as it comes, and its `hold` keeps in memory what several of them use.
+    No estimator is made from the data of a member that has become `unreadable`.
     """
     shared, wanted, further = hold(opaque(inputs)), set(todo), extras(inputs)
     many = len(todo) > _MANY_MEMBERS and inputs.plane().is_kept and not further
@@ -58,6 +60,8 @@ def graphs(
         if not (own := [member for member in group.members if member.index in wanted]):
             continue
         first, source = own[0], members.sources[own[0].index]
+        if group.typical.index in unreadable:
+            group = replace(group, typical=replace(first, sigma=group.typical.sigma))
         if inputs.cell:
             yield (
                 [(first.index, extra) for extra in (None, *further)],

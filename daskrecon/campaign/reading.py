@@ -115,6 +115,21 @@ def _look(
     return found, notices
 
 
+def read_faults(members: Members, indices: list[int]) -> dict[int, InputError]:
+    """The fault of each of these members that can no longer be read."""
+    graphs = (task(_read_fault, members.listed[index], members.sources[index]) for index in indices)
+    found = zip(indices, stream(graphs, ordered=True), strict=True)
+    return {index: fault for index, fault in found if fault}
+
+
+def _read_fault(member: Member, source: Any) -> InputError | None:
+    try:
+        member.read(source)
+    except InputError as fault:
+        return fault
+    return None
+
+
 def _rms(data: Array) -> Array:
     """(channel,): from a sample of the pixels, about each channel's mean; 0 for a channel without any."""
     sample = np.ma.masked_invalid(data[:, ::4, ::4])

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -20,7 +20,7 @@ from daskrecon.campaign.members import MapsInput, Members, find_members
 from daskrecon.campaign.prior import shared_prior, with_prior
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.campaign.provenance import input_digests, input_files, input_names
-from daskrecon.campaign.reading import reading
+from daskrecon.campaign.reading import read_faults, reading
 from daskrecon.campaign.writer import Draft, Job, Part, Piece, Writer
 from daskrecon.cluster.execution import keep
 from daskrecon.errors import InputError, collect_notices, notify
@@ -195,11 +195,22 @@ def _solve(
     chunks = dict.fromkeys(("draw", "model", "component", "target_depth", "channel"), 1)
     chunks["depth"] = slab_depths(inputs.depths.size, layout.shape("velocity")[2:])
     draft.open(layout, chunks=chunks, prior=prior_dataset(inputs.prior) if inputs.prior else None)
-    draft.fill(
-        _jobs(inputs, members, draft),
-        parts=1 + len(extras(inputs)),
-        heavy=not (inputs.cell or inputs.plane().is_kept),
-    )
+    options: dict[str, Any] = {
+        "parts": 1 + len(extras(inputs)),
+        "heavy": not (inputs.cell or inputs.plane().is_kept),
+    }
+    failed: dict[int, InputError] = {}
+    for faults in draft.attempt(_jobs(inputs, members, draft), **options):
+        failed |= faults
+    if failed:
+        # A member that cannot be read takes down its batch, and all that share a gain made from it.
+        unreadable = read_faults(members, list(failed))
+        causes = set(map(str, unreadable.values()))
+        draft.reject(
+            {index: fault for index, fault in failed.items() if str(fault) not in causes} | unreadable
+        )
+        if draft.todo:
+            draft.fill(_jobs(inputs, members, draft, unreadable), **options)
     _report_doubts(members, draft.journal)
     attributes: dict[str, Any] = {"files": json.dumps(files)}
     if "k_max" in layout.small:
@@ -207,10 +218,10 @@ def _solve(
     draft.seal(notices, attributes)
 
 
-def _jobs(inputs: Inputs, members: Members, draft: Draft) -> Iterator[Job]:
+def _jobs(inputs: Inputs, members: Members, draft: Draft, unreadable: Container[int] = ()) -> Iterator[Job]:
     shapes = {name: draft.layout.shape(name) for name in draft.layout.large}
     pieces = partial(_pieces, shapes, SLAB_BYTES if is_zarr(draft.store.path) else _CACHED_SLAB_BYTES)
-    for keys, graph in graphs(inputs, members, draft.todo, hold=keep):
+    for keys, graph in graphs(inputs, members, draft.todo, hold=keep, unreadable=unreadable):
         carried = [
             {name: members.load_carried(index, name) for name in members.carried if extra is None}
             for index, extra in keys

@@ -229,9 +229,21 @@ class Draft:
             workspace.commit(_resumable_identity(layout, self.members))
 
     def fill(self, jobs: Iterable[Job], *, parts: int = 1, heavy: bool = False, small: bool = False) -> None:
-        """Compute and write the `jobs`. A member is finished once this many of its `parts` are written.
+        """Compute and write the `jobs`, as `attempt` does, and reject the members of those that fail."""
+        for faults in self.attempt(jobs, parts=parts, heavy=heavy, small=small):
+            self.reject(faults)
 
-        Workers write to a Zarr store themselves, unless the results are `small`. For `heavy`, see `outcomes`.
+    def reject(self, faults: dict[int, InputError]) -> None:
+        self.members = self.members.rejecting(faults)
+        self._report_progress()
+
+    def attempt(
+        self, jobs: Iterable[Job], *, parts: int = 1, heavy: bool = False, small: bool = False
+    ) -> Iterator[dict[int, InputError]]:
+        """Compute and write the `jobs`, and yield the members of each that fails, with its fault.
+
+        A member is finished once this many of its `parts` are written. Workers write to a Zarr store
+        themselves, unless the results are `small`. For `heavy`, see `outcomes`.
         """
         write, output = partial(_write, self.store), self.workspace.output
         if on_workers := is_zarr(output) and not small:
@@ -244,8 +256,9 @@ class Draft:
                 try:
                     delivered = result()
                 except InputError as fault:
-                    self.members = self.members.rejecting(dict.fromkeys(indices, fault))
-                    self._report_progress()
+                    if not self.members.keep_going:
+                        raise
+                    yield dict.fromkeys(indices, fault)
                     continue
                 written = delivered if on_workers else write(indices, delivered)
                 del result, delivered

@@ -1,6 +1,7 @@
 import json
 import re
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -238,6 +239,27 @@ def test_resume_never_puts_a_cube_under_another_label(awkward, tmp_path, change)
         del paths[1]
     with pytest.raises(InputError, match="changed: member labels"):
         run_campaign(paths, awkward.kernels, tmp_path / "out.nc", resume=True, **options)
+
+
+@pytest.mark.parametrize("lost", [0, 3])
+def test_a_member_that_is_lost_during_the_run_fails_alone(awkward, tmp_path, lost):
+    """Not its batch with it, nor, if it is the first, all that share its gain."""
+    paths = [tmp_path / f"{n}.nc" for n in range(5)]
+    for index, path in enumerate(paths):
+        awkward.maps.roll(x=index).to_netcdf(path)
+
+    def lose(stage, done, total):
+        if stage == "members":
+            paths[lost].unlink(missing_ok=True)
+
+    options = {"prior": awkward.prior, "depths": [2.0], "draws": 1}
+    whole = load(paths, awkward.kernels, tmp_path / "whole.nc", **options).drop_isel(member=lost)
+    with dask.config.set(num_workers=1):
+        result = load(paths, awkward.kernels, tmp_path / "out.nc", keep_going=True, progress=lose, **options)
+    assert np.flatnonzero(result.failure != "").tolist() == [lost]
+    assert f"{lost}.nc" in str(result.failure.values[lost])
+    for name in ("velocity", "velocity_draws"):
+        assert cases.distance(result[name].drop_isel(member=lost), whole[name]) < 1e-5
 
 
 def test_an_input_that_is_replaced_during_the_run_is_refused(awkward, tmp_path):
