@@ -107,8 +107,8 @@ def reconstruct(
     fit
         Whether several sets of maps, or members, have one ``shared`` prior or ``each`` its own.
     exact_gains
-        Give every member the gain of its own `sigma`. By default, members that would need more than 8 gains
-        share a few, at a cost of under 1% in their error; `noise_class` tells which share one.
+        Give every member the gain of its own `sigma`. By default, members of similar noise may share one,
+        at a cost of under 1% in their error; `noise_class` tells which do.
     compress
         Round `velocity`, with an RMS error of up to about this share of its `noise`, so that a Zarr store
         of it is several times smaller. Its derivatives in depth suffer more.

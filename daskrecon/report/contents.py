@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from daskrecon.errors import NOTE, InputError
 from daskrecon.numerics.doubts import Doubt
-from daskrecon.report.drawing import typeset
+from daskrecon.report.rounding import typeset
 from daskrecon.report.selection import labels, member_index, without_error_cube
 from daskrecon.schema import axes
 from daskrecon.schema.doubts import EXPECTED

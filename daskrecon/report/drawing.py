@@ -16,13 +16,13 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from daskrecon.errors import InputError
+from daskrecon.report.rounding import typeset
 from daskrecon.report.selection import runs
 from daskrecon.schema import axes
 
 COLOURS = colormaps["RdBu_r"].with_extremes(bad="0.8")
 PANEL_WIDTH = 4.4  # inches; a phone shows such a picture at nearly its size
 _INK = ListedColormap([(0.1, 0.1, 0.1, 1.0), (0.1, 0.1, 0.1, 0.25)])  # reliable, unreliable
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _MOST_ARROWS = 16  # along one axis
 _UNRELIABLE = "unreliable"
 
@@ -45,11 +45,6 @@ def png(figure: Figure) -> str:
 def plain(text: object) -> str:
     """Matplotlib would parse what stands between two dollar signs."""
     return str(text).replace("$", r"\$")
-
-
-def typeset(units: object) -> str:
-    """``m s-1`` as ``m s⁻¹``."""
-    return re.sub(r"(?<=[A-Za-z])-?\d+", lambda power: power[0].translate(_SUPERSCRIPTS), str(units))
 
 
 def label(array: xr.DataArray, name: str | None = None) -> str:

@@ -17,8 +17,8 @@ from daskrecon import __version__
 from daskrecon.io.datasets import PathLike, opened
 from daskrecon.io.save import check_name, check_output, drafting
 from daskrecon.report import cells, contents, packing, tables
-from daskrecon.report.drawing import COLOURS, typeset
-from daskrecon.report.rounding import span
+from daskrecon.report.drawing import COLOURS
+from daskrecon.report.rounding import span, typeset
 from daskrecon.report.verdict import verdict
 from daskrecon.schema import axes
 from daskrecon.schema.units import SPEED

@@ -1,11 +1,18 @@
-"""Numbers as the report and the commands' closing lines print them: with no more digits than they have."""
+"""Numbers and units as the report and the commands print them, with no more digits than they have."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 _TWO_DIGITS_BELOW = 3.55  # the Particle Data Group's rule for the leading digits of an error
 _PLAIN = range(-3, 6)  # the powers of ten that are written without an exponent
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def typeset(units: object) -> str:
+    """``m s-1`` as ``m s⁻¹``."""
+    return re.sub(r"(?<=[A-Za-z])-?\d+", lambda power: power[0].translate(_SUPERSCRIPTS), str(units))
 
 
 def decimals(error: float) -> int:

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from daskrecon.analysis.grouping import told_apart
 from daskrecon.numerics.cells.figures import FIGURES, QUANTILES
 from daskrecon.report.contents import Roster, clipped, grouping_of
-from daskrecon.report.drawing import typeset
-from daskrecon.report.rounding import rounded, to_error
+from daskrecon.report.rounding import rounded, to_error, typeset
 from daskrecon.report.selection import labels
 
 MOST_ROWS = 1000  # of the table of members
