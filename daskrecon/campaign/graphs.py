@@ -104,6 +104,7 @@ def estimator_of(inputs: Inputs, shared: Any, group: Group, source: Any, run: Ru
         inputs.plane(member),
         fills=not inputs.periodic or any(one.gapped for one in group.members),
         shared=group.noise_class > 0,
+        gaps=run(_gaps, member, source) if member.gapped else None,
         realisations=int(settings.realisations),
         seed=int(settings.seed),
         run=run,
@@ -226,6 +227,10 @@ def _whole_cell(inputs: Inputs, member: Member, source: Any) -> list[Solved | Cu
         *draws,
         *map(cell.show, () if models is None else models),
     ]
+
+
+def _gaps(member: Member, source: Any) -> Array:
+    return np.isnan(member.read(source))
 
 
 def _stacked(batch: list[Member], *sources: Any) -> Array:

@@ -17,6 +17,7 @@ from daskrecon.numerics import resolution
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.edges.fill import Filler, covariance_for_filling
 from daskrecon.numerics.edges.inverse_covariance import InverseCovariance
+from daskrecon.numerics.edges.strip_solver import Solvers, Strip, lag_sums, strip_solvers, strips_of
 from daskrecon.numerics.grid import Grid, Modes
 from daskrecon.numerics.methods.base import Method
 from daskrecon.numerics.noise.monte_carlo import REALISATIONS_PER_BATCH, noise_sample, noise_variance
@@ -140,6 +141,7 @@ def build(
     shared: bool,
     realisations: int,
     seed: int,
+    gaps: Array | None = None,
     given: list[tuple[Array, Array]] | None = None,
     run: Run = at_once,
 ) -> Estimator:
@@ -153,15 +155,15 @@ def build(
         Whether it is also to serve members whose sigma is not the method's.
     realisations, seed
         Of the Monte-Carlo noise.
+    gaps
+        (channel, y, x): those of the usual member, for which the filler is prepared.
     given
         A and G for each of the plane's blocks, in place of the method's own.
     """
     filler, later = None, method
     if fills:
         count = int(np.clip(sum(map(len, plane.blocks.values())) // _MODES_PER_PART, 1, _MOST_PARTS))
-        filler = run(
-            _filler, method, *(run(_filler_part, method, slice(n, None, count)) for n in range(count))
-        )
+        filler = _filler_in_steps(method, count, gaps, run)
         # The sums wait for the filler, or it would be left to the end with all other threads idle.
         later = run(_after, method, filler)
     each: list[Any] = given or [None] * len(plane.blocks)
@@ -191,7 +193,16 @@ def block_of(
 
 
 def filler_of(method: Method) -> Filler:
-    return _filler(method, _filler_part(method, slice(None)))
+    return Filler(method.window.shape, _filler_part(method, slice(None)))
+
+
+def _filler_in_steps(method: Method, count: int, gaps: Array | None, run: Run) -> Filler:
+    """From `count` shares of the wavevectors, which can be worked on side by side."""
+    shares = [run(_filler_part, method, slice(n, None, count)) for n in range(count)]
+    inverse = run(InverseCovariance.joined, *shares)
+    strips, empty = run(_strips, method, inverse, gaps), run(InverseCovariance.emptied, inverse)
+    sums = [run(lag_sums, share, strips) for share in shares]
+    return run(_filler, method, inverse, *(run(strip_solvers, empty, axis, *sums) for axis in (0, 1)))
 
 
 def _filler_part(method: Method, which: slice) -> InverseCovariance:
@@ -202,8 +213,13 @@ def _filler_part(method: Method, which: slice) -> InverseCovariance:
     return InverseCovariance(covariance, method.box, which)
 
 
-def _filler(method: Method, *parts: InverseCovariance) -> Filler:
-    return Filler(method.window.shape, *parts)
+def _strips(method: Method, inverse: InverseCovariance, gaps: Array | None) -> tuple[Strip, ...]:
+    present = method.declared.present[:, None, None]
+    return strips_of(present & (np.zeros(method.window.shape, bool) if gaps is None else gaps), inverse)
+
+
+def _filler(method: Method, inverse: InverseCovariance, *solvers: Solvers) -> Filler:
+    return Filler(method.window.shape, inverse, *solvers)
 
 
 def _after(value: Any, other: Any) -> Any:

@@ -20,7 +20,7 @@ from daskrecon.numerics.arrays import Array, ratio
 from daskrecon.numerics.edges.gap_solver import GapSolver, near_couplings
 from daskrecon.numerics.edges.inverse_covariance import InverseCovariance
 from daskrecon.numerics.edges.margin_transform import MarginTransform
-from daskrecon.numerics.edges.strip_solver import Strip, StripSolver, strip_solvers, strips_of
+from daskrecon.numerics.edges.strip_solver import Solvers, Strip, lag_sums, strip_solvers, strips_of
 from daskrecon.numerics.edges.trend import add_planes, fit_planes
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid
@@ -29,7 +29,6 @@ from daskrecon.numerics.noise.spectrum import Spectrum
 from daskrecon.numerics.prior.covariance import DataCovariance, Prior
 
 MAX_ITERATIONS = 1000
-_KEPT_OUTLINES = 2
 # The squared error of the solve, over the variance that the unknowns have anyway: its mean, and its sum.
 # The error gathers where strips cross, so the mean alone would let it grow there with the size of the box.
 _TOLERANCE, _TOTAL_TOLERANCE = 1e-4, 3.0
@@ -52,22 +51,23 @@ def covariance_for_filling(
 class Filler:
     """All that filling needs besides the maps, for a `window` in the corner of the box.
 
-    The `shares` of S⁻¹ can be made side by side. The preconditioner depends on the gaps, so it is made when
-    they are first met, and serves all members that lack the same rows and columns.
+    The strips' solvers depend on which rows and columns the maps lack. Those of the usual member may be
+    `prepared`, and any others are made when they are first needed.
     """
 
-    def __init__(self, window: tuple[int, int], *shares: InverseCovariance) -> None:
-        self.window, self.inverse = window, InverseCovariance.joined(*shares)
-        self._solvers: dict[tuple[Strip, ...], list[StripSolver]] = {}
+    def __init__(self, window: tuple[int, int], inverse: InverseCovariance, *prepared: Solvers) -> None:
+        self.window, self.inverse = window, inverse
+        self.prepared = {strip: solver for some in prepared for strip, solver in some.items()}
+        self._latest: Solvers = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Leave the preconditioners behind, which another thread may be adding."""
-        return type(self), (self.window, self.inverse)
+        """Leave behind what was made on the way, which another thread may be changing."""
+        return type(self), (self.window, self.inverse, self.prepared)
 
     @property
     def nbytes(self) -> int:
-        return self.inverse.nbytes
+        return self.inverse.nbytes + sum(solver.nbytes for solver in self.prepared.values())
 
     @classmethod
     def of(
@@ -91,14 +91,15 @@ class Filler:
         add_planes(maps, planes, window)
         return maps
 
-    def solvers(self, strips: tuple[Strip, ...]) -> list[StripSolver]:
-        """Those of the last `_KEPT_OUTLINES` sets of strips are kept."""
+    def solvers(self, strips: tuple[Strip, ...]) -> Solvers:
+        """Besides the prepared ones, only the latest are kept."""
+        if self.prepared.keys() == set(strips):
+            return self.prepared
         with self._lock:
-            found = self._solvers.pop(strips, None)
-            while len(self._solvers) >= _KEPT_OUTLINES:
-                del self._solvers[next(iter(self._solvers))]
-            self._solvers[strips] = found or strip_solvers(self.inverse, strips)
-            return self._solvers[strips]
+            if self._latest.keys() != set(strips):
+                self._latest, sums = {}, lag_sums(self.inverse, strips)
+                self._latest = strip_solvers(self.inverse, 0, sums) | strip_solvers(self.inverse, 1, sums)
+            return self._latest
 
     @cached_property
     def couplings(self) -> Array:
@@ -135,8 +136,8 @@ class Filler:
         position = np.zeros(shape, np.int32 if np.prod(shape) < 2**31 else np.int64)
         position.reshape(-1)[places] = np.arange(places.size)
         ny, nx = self.window
-        outline, strips, left = strips_of(gaps, self.inverse), [], gaps.copy()
-        for strip, solver in zip(outline, self.solvers(outline), strict=True):
+        strips, left = [], gaps.copy()
+        for strip, solver in self.solvers(strips_of(gaps, self.inverse)).items():
             strips.append((solver, strip.cut(position).astype(np.intp, order="C")))
             lines = strip.lines(shape[1:])
             lines = lines[lines < self.window[strip.axis]]

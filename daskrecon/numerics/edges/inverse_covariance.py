@@ -80,7 +80,7 @@ class InverseCovariance:
 
     `noise` is the separable part of N, which is all that S holds at the finest scales. Whitened by it,
     S is the identity but for the flow and the rest of N, and only there is its inverse stored.
-    With a `share` it holds only some of the wavevectors, and serves only `joined`.
+    With a `share` it holds only some of the wavevectors, and serves only `joined` and `departures`.
     """
 
     def __init__(self, covariance: DataCovariance, grid: Grid, share: slice = slice(None)) -> None:
@@ -88,7 +88,7 @@ class InverseCovariance:
         separable = whole.background if isinstance(whole, FullNoise) else whole
         assert isinstance(separable, SeparableNoise)
         self.grid, self.noise, self.unmixing = grid, separable, np.linalg.inv(separable.mixing)
-        self.whole, self.decorrelation = whole, self.unmixing.T @ self.unmixing
+        self.decorrelation = self.unmixing.T @ self.unmixing
         sets = [np.arange(forward.channel_count)]
         if forward.channel_count > _LARGEST_SET and isinstance(whole, FullNoise):
             sets = [table.channels for table in whole.tables]
@@ -114,11 +114,12 @@ class InverseCovariance:
 
     def _covariance(self, modes: Modes, of_data: DataCovariance) -> Array:
         """S on `modes`, whitened by the separable noise."""
-        white, present = self.noise.root(modes), self.whole.present
-        if self.whole is self.noise:
+        white, present = self.noise.root(modes), self.noise.present
+        if not isinstance(of_data.noise, FullNoise):
             covariance = np.tile(np.eye(present.size) + 0j, (len(modes), 1, 1))
         else:
-            covariance = white.whiten(adjoint(white.whiten(self.whole.covariance(modes)))) + np.diag(~present)
+            half = white.whiten(of_data.noise.covariance(modes))
+            covariance = white.whiten(adjoint(half)) + np.diag(~present)
         if (modes.k <= of_data.prior.k_max).any():
             transfer = of_data.whitened(of_data.forward.transfer(modes), modes, white)
             flow = np.tensordot(of_data.prior.knot_factors(modes), of_data.seen, 1)
@@ -131,6 +132,12 @@ class InverseCovariance:
         whole.chunks = [chunk for share in (self, *others) for chunk in share.chunks]
         whole.contrast = max(share.contrast for share in (self, *others))
         return whole
+
+    def emptied(self) -> Self:
+        """Without its matrices, for work that needs only the rest."""
+        empty = copy(self)
+        empty.chunks = []
+        return empty
 
     @property
     def nbytes(self) -> int:

@@ -5,9 +5,8 @@ lack. It wraps round the box. Along it nothing changes, so it falls apart into o
 each wavenumber. What is left for the iterations is the crossing of strips, and the coupling between them.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -24,7 +23,8 @@ _STIFF = 100.0  # the `coupling` from which iterations no longer make up for sol
 _JOINT_ENTRIES = 2**21  # that joining may add to the matrices of one wavenumber
 _WORTH_REDUCING = 0.8  # share of a strip's unknowns that the signal reaches
 
-Solve = Callable[[Array], Array]
+Solve = partial[Array]
+Solvers = dict["Strip", "StripSolver"]
 
 
 @dataclass(frozen=True)
@@ -97,6 +97,10 @@ class StripSolver:
             for waves, mean in zip(groups, lags, strict=True)
         ]
 
+    @property
+    def nbytes(self) -> int:
+        return sum(factor.nbytes for solve in self.solves for factor in solve.args)
+
     def __call__(self, residual: Array) -> Array:
         """For (along, across, channel)."""
         spectra = scipy.fft.rfft(_times(residual, self.mixing), axis=0)
@@ -105,26 +109,33 @@ class StripSolver:
         return _times(scipy.fft.irfft(spectra, n=len(residual), axis=0), self.mixing.T)
 
 
-def strip_solvers(inverse: InverseCovariance, strips: tuple[Strip, ...]) -> list[StripSolver]:
-    """The solver of each of the `strips`, from one pass over the wavevectors."""
-    grid, count = inverse.grid, len(inverse.decorrelation)
-    background, solvers = scipy.fft.irfft2(inverse.background, s=grid.shape), {}
-    sums = []
-    for axis in sorted({strip.axis for strip in strips}):
+def lag_sums(share: InverseCovariance, strips: tuple[Strip, ...]) -> dict[int, "LagSums"]:
+    """For each axis that has `strips`, from one pass over a `share` of the wavevectors."""
+    sums = {}
+    for axis in {strip.axis for strip in strips}:
         own = [strip for strip in strips if strip.axis == axis]
-        sums.append(_LagSums(own, count, _group_starts(grid.shape[1 - axis], len(own))))
-    for modes, departure in inverse.departures() if sums else ():
-        for one in sums:
+        starts = _group_starts(share.grid.shape[1 - axis], len(own))
+        sums[axis] = LagSums(own, len(share.decorrelation), starts)
+    for modes, departure in share.departures() if sums else ():
+        for one in sums.values():
             one.add(modes, departure)
-    for one in sums:
-        groups = [slice(*ends) for ends in pairwise(one.starts)]
-        along = scipy.fft.rfft(np.moveaxis(background, one.axis, 1)[:, : one.width], axis=0)
-        for strip in one.strips:
-            solvers[strip] = StripSolver(inverse, strip, groups, along[:, : strip.width], one.mean(strip))
-    return [solvers[strip] for strip in strips]
+    return sums
 
 
-class _LagSums:
+def strip_solvers(inverse: InverseCovariance, axis: int, *shares: dict[int, "LagSums"]) -> Solvers:
+    """Those across one `axis`, from the `lag_sums` of all shares. The `inverse` may be emptied."""
+    if axis not in shares[0]:
+        return {}
+    first, background = shares[0][axis], scipy.fft.irfft2(inverse.background, s=inverse.grid.shape)
+    along = scipy.fft.rfft(np.moveaxis(background, axis, 1)[:, : first.width], axis=0)
+    groups, solvers = [slice(*ends) for ends in pairwise(first.starts)], {}
+    for strip in first.strips:
+        lags = reduce(np.add, (share[axis].mean(strip) for share in shares))
+        solvers[strip] = StripSolver(inverse, strip, groups, along[:, : strip.width], lags)
+    return solvers
+
+
+class LagSums:
     """The departure of S⁻¹, transformed across `strips` of one axis and summed over each group's modes."""
 
     def __init__(self, strips: list[Strip], count: int, starts: list[int]) -> None:

@@ -8,10 +8,9 @@ import xarray as xr
 
 import daskrecon
 from daskrecon.numerics.edges import fill, strip_solver
-from daskrecon.numerics.edges.fill import Filler, covariance_for_filling
-from daskrecon.numerics.edges.inverse_covariance import InverseCovariance
 from daskrecon.numerics.edges.margin_transform import MarginTransform
 from daskrecon.numerics.grid import Grid
+from daskrecon.pipeline import build
 from daskrecon.pipeline.build import filler_of
 from tests import cases
 
@@ -96,7 +95,7 @@ def test_tightly_coupled_maps_with_edges_of_their_own_are_solved_together(paper,
     assert together < filler(values)[1].iterations / 2
 
 
-def test_a_filler_follows_each_members_edges_and_travels_without_its_solvers(awkward):
+def test_a_filler_follows_each_members_edges_and_leaves_those_solvers_behind(awkward):
     maps = cases.as_open(awkward.maps)
     method = cases.method(maps, awkward.kernels, prior=awkward.prior)
     filler = filler_of(method)
@@ -239,17 +238,14 @@ def test_a_map_that_is_mostly_gaps_does_not_spoil_the_others(paper, periodic, si
     assert cases.distance(paper.solve(maps).velocity[0], paper.truth.velocity[0]) < 1.15 * whole
 
 
-def test_a_filler_made_in_parts_equals_one_made_whole(patch):
+def test_a_filler_made_in_parts_equals_one_made_whole(patch, monkeypatch):
     case, _ = patch
     method = cases.method(case.maps, case.kernels, prior=case.prior)
-    values = case.maps.velocity.values.reshape(-1, 55, 61)
-    covariance = covariance_for_filling(method.forward, method.prior, method.declared, method.periodic)
-    parts = [InverseCovariance(covariance, method.box, slice(first, None, 3)) for first in range(3)]
-    assert all(part.chunks for part in parts)
-    (joined, steps), (whole, same) = (
-        Filler(method.window.shape, *parts)(values),
-        filler_of(method)(values),
-    )
+    values = cut_short(case.maps.velocity.values.reshape(-1, 55, 61), [0] * 20 + [2])
+    whole, same = filler_of(method)(values)
+    filler = pickle.loads(pickle.dumps(build._filler_in_steps(method, 3, np.isnan(values), build.at_once)))
+    monkeypatch.delattr(fill, "strip_solvers")  # It brings its own.
+    joined, steps = filler(values)
     assert abs(steps.iterations - same.iterations) <= 1
     assert cases.distance(joined, whole) < 1e-3
 
