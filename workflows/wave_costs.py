@@ -14,6 +14,7 @@ from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
+import numpy as np
 import simulated_tiles
 from astropy.io import fits
 from measuring import Cost, measure, print_row, worker_peak, workers
@@ -42,14 +43,14 @@ def first_and_further(name: str, one: Cost, many: Cost, count: int) -> None:
 
 
 def write_tiles(folder: Path, count: int, annuli: int, size: int) -> list[Path]:
-    """One flow, with other noise in each."""
+    """One periodic field of times, of which each tile is another shift."""
     kernels, noise, smoothing = simulated_tiles.instrument(annuli, size)
     flow = daskrecon.synthetic_flow((size // 2,) * 2, pixel=2 * simulated_tiles.PIXEL, depths=kernels.depth)
+    times = simulated_tiles.observed(flow, kernels, noise, smoothing, 0)
+    shifts = np.random.default_rng(0).integers(size, size=(count, 2))
     return [
-        simulated_tiles.write_tile(
-            folder / f"{n:03}.GB.fits", simulated_tiles.observed(flow, kernels, noise, smoothing, n)
-        )
-        for n in range(count)
+        simulated_tiles.write_tile(folder / f"{n:03}.GB.fits", np.roll(times, shift, (2, 3)))
+        for n, shift in enumerate(shifts)
     ]
 
 
