@@ -15,8 +15,10 @@ Every factor has a single azimuthal order, so the kernel is a product of Hankel 
 Reference: Birch & Gizon (2007, AN 328, 228), here as a sum over normal modes.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cache
+from itertools import product
 
 import numpy as np
 import scipy.fft
@@ -92,6 +94,10 @@ def kernel_tables(measurement: Measurement, name: str, depth: Array, k: Array) -
     orders, scale = list(measurement.harmonics), power.max()  # The scale keeps single precision in range.
 
     kernels = np.zeros((len(annuli), len(orders), len(_PARTS), depth.size, hankel.r.size))
+    wanted = defaultdict[int, list[tuple[int, int]]](list)
+    for (m, order), (d, part) in product(enumerate(orders), enumerate(_PARTS)):
+        if k.any() or order + part == 0:  # At k = 0, the transforms of all other orders vanish.
+            wanted[m].append((d, part))
     mass = waves.modes.density[: depth.size] * np.gradient(depth)
     for band, some in pieces(passed, 6):
         green, covariance = (
@@ -109,10 +115,11 @@ def kernel_tables(measurement: Measurement, name: str, depth: Array, k: Array) -
         reached = slice(np.flatnonzero(size >= _UNREACHED * size.max())[-1] + 1)
         fields = np.ascontiguousarray(fields[:, :, reached])
         plain = _transforms(hankel, fields, band)
-        for a, m in np.ndindex(kernels.shape[:2]):
+        for a, (m, parts) in product(range(len(annuli)), wanted.items()):
             factor = annulus_factor(annuli[a], weights[a][:, some] * scale, orders[m], wave_k[band])
             averaged = _transforms(hankel, fields * factor.T[:, None].astype("f4"), band)
-            kernels[a, m, :, reached] += _products(plain, averaged, orders[m])
+            for d, part in parts:
+                kernels[a, m, d, reached] += _products(plain, averaged, orders[m], part)
 
     kernels *= _PER_METRE * waves.modes.density[: depth.size, None]
     kernels *= ramp(hankel.r, reach(measurement), reach(measurement) - _MARGIN / 2)
@@ -131,19 +138,16 @@ def _transforms(hankel: Hankel, fields: Array, band: slice) -> Transforms:
     return cache(lambda field, order: hankel.to_space(order, fields[field], band))
 
 
-def _products(plain: Transforms, averaged: Transforms, m: int) -> Array:
-    """``G · ∂ R Q - R G · ∂ Q`` as (part, depth, r). The fields are U and H of G, of dQ/dz and of k Q."""
-    found = []
-    for d in _PARTS:
-        total = 0.0
-        for s, factor in _PARTS.items():
-            green, slope = abs(s), abs(s) + (4 if d else 2)
-            total = total + factor * (
-                np.einsum("wzr,wzr->zr", plain(green, s), averaged(slope, m + d - s))
-                - np.einsum("wzr,wzr->zr", averaged(green, m + s), plain(slope, d - s))
-            )
-        found.append(total * (-d or 1))
-    return np.array(found)
+def _products(plain: Transforms, averaged: Transforms, m: int, d: int) -> Array:
+    """``G · ∂ R Q - R G · ∂ Q`` as (depth, r). The fields are U and H of G, of dQ/dz and of k Q."""
+    total = np.zeros((), np.float32)
+    for s, factor in _PARTS.items():
+        green, slope = abs(s), abs(s) + (4 if d else 2)
+        total = total + factor * (
+            np.einsum("wzr,wzr->zr", plain(green, s), averaged(slope, m + d - s))
+            - np.einsum("wzr,wzr->zr", averaged(green, m + s), plain(slope, d - s))
+        )
+    return total * (-d or 1)
 
 
 def on_wavevectors(measurement: Measurement, tables: Array, angle: Array) -> Array:
