@@ -115,7 +115,8 @@ def test_the_readme_leads_to_a_report_in_each_of_three_ways(tmp_path, monkeypatc
     assert xr.corr(found, true.interp(x=found.x, y=found.y)) > 0.55
 
     assert all(
-        Path(page).stat().st_size > 10_000 for page in ("case/report.html", "tile.html", "maps/report.html")
+        Path(page).stat().st_size > 10_000
+        for page in ("case/cell.html", "case/report.html", "tile.html", "maps/report.html")
     )
 
     readme_picture.waves("case/times.nc", "waves.png")
