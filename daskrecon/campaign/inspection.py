@@ -37,11 +37,13 @@ from daskrecon.schema.settings import Settings
 from daskrecon.schema.stamp import stamp
 
 
-def read_and_fit(maps: MapsInput, given: Given, settings: Settings) -> tuple[Inputs, Members, list[str]]:
+def read_and_fit(
+    maps: MapsInput, given: Given, settings: Settings, *, stay_lazy: bool = True
+) -> tuple[Inputs, Members, list[str]]:
     """The inputs with their shared prior, the members, and the notices. Lazy maps stay lazy if they can."""
     with reading(input_files(maps, given)) as notices:
         members = find_members(maps, need_sigma=given.noise is None)
-        inputs, members = read_inputs(members, given, settings, stay_lazy=True)
+        inputs, members = read_inputs(members, given, settings, stay_lazy=stay_lazy)
         return with_prior(inputs, members), members, notices
 
 
@@ -219,7 +221,8 @@ def invert_to_maps(
     The maps, their averaging kernels ``F = G A``, and their noise covariance ``G N Gᴴ``.
     """
     given = Given(kernels, noise, spectra, density, prior)
-    inputs, members, _ = read_and_fit(data, given, Settings.of(depths=depths, method=method, **options))
+    settings = Settings.of(depths=depths, method=method, **options)
+    inputs, members, _ = read_and_fit(data, given, settings, stay_lazy=False)  # Unread members share no gain.
     limits.check_size(inputs.depths.size, limits.MAX_TARGET_DEPTHS, "target depths", "depths")
     one_sigma = all(np.array_equal(member.sigma, members.listed[0].sigma) for member in members.listed)
     first, *others = groups(inputs, members)

@@ -19,6 +19,8 @@ MOST_CELLS = 36  # side by side
 
 def pictures(member: xr.Dataset) -> list[str] | None:
     """For each part of the flow a PNG as base64, narrow enough for a phone; or None if there is no cell."""
+    if "component" not in member.dims:  # One was selected, and a cell's flags need them all.
+        return None
     if "radial_flow" in member and member["radial_flow"].ndim == 2:
         return list(map(png, _fitted(member)))
     if "cell_count" not in member.coords or not (means := _azimuthal_means(member)):
@@ -64,7 +66,12 @@ def _fitted(member: xr.Dataset) -> Iterator[Figure]:
 
 def overview(data: xr.Dataset, roster: Roster) -> list[tuple[str, str]]:
     """The name and a picture of each fitted cell, in their order and on one scale."""
-    if "radial_flow" not in data or data["radial_flow"].ndim < 3 or len(roster.names) < 2:
+    if (
+        "radial_flow" not in data
+        or data["radial_flow"].ndim < 3
+        or "component" not in data.dims
+        or len(roster.names) < 2
+    ):
         return []
     places = evenly(np.flatnonzero(~roster.failed), MOST_CELLS)
     cells = data[[name for name in ("radial_flow", "reliable") if name in data]].isel(member=places).compute()

@@ -66,6 +66,15 @@ def test_invert_writes_gaps_and_only_what_it_saw_and_that_reads_back(paper):
         daskrecon.invert_to_maps(joined(paper.maps, noisier), paper.kernels, depths=[1.0], method="optimal")
 
 
+def test_lazy_members_of_one_sigma_are_inverted_together(awkward):
+    members = awkward.members(2)
+    lazy, loaded = (
+        daskrecon.invert_to_maps(maps, awkward.kernels, depths=[1.0])[0]
+        for maps in (members.chunk(member=1), members)
+    )
+    xr.testing.assert_allclose(lazy, loaded)
+
+
 def test_a_model_is_wrapped_round_a_periodic_box_and_may_have_many_depths(paper):
     truth = paper.truth[["velocity"]]
     rolled = truth.roll(x=-7).assign_coords(x=truth.x.copy(data=truth.x + 7 * 1.4))

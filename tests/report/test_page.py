@@ -8,7 +8,7 @@ import pytest
 import daskrecon
 from daskrecon import InputError, write_report
 from daskrecon.cli.main import main
-from tests.report.cubes import fail, made_result
+from tests.report.cubes import cell_of_times, fail, made_result
 
 
 def report(result, folder, **options):
@@ -78,6 +78,11 @@ def test_selections_of_a_result(tmp_path, where):
     assert data["members"][-1]["name"] == "b"
     peaks = np.squeeze(data["members"][-1]["velocity"]["peaks"])
     np.testing.assert_allclose(peaks, abs(last.velocity).max(["y", "x"]), 1e-3)
+
+
+def test_one_component_of_a_cell_keeps_its_figures(tmp_path):
+    _, data = report(cell_of_times().drop_dims("model").sel(component="z"), tmp_path)
+    assert len(data["members"][0]["figures"]) == 6
 
 
 def test_when_every_member_failed_the_page_says_why(tmp_path):
