@@ -193,16 +193,16 @@ def _by_label(labels: NDArray[Any], members: Members, source: str) -> list[Seque
     found = np.array(
         [next((index[s] for s in _spellings(t, own.dtype.kind) if s in index), -1) for t in texts]
     )
-    if (found < 0).all() and axes.find(members.header.coords, "time") and parse_date(texts[0]) is not None:
-        return _by_time(labels, members, source)
     if (found < 0).all() and len(texts) == len(members) == 1:
         notify(f"{source}: its cells are those of '{texts[0]}', and are cut from {members.names[0]}.")
         return [[0]] * len(labels)
+    if (found < 0).all() and axes.find(members.header.coords, "time") and parse_date(texts[0]) is not None:
+        return _by_time(labels, members, source)
     if (found < 0).all():
         raise InputError(
             source,
             f"its members, such as '{texts[0]}', are not those of the maps, such as '{_text(own[0])}'",
-            "Name each cell's member by its label, or by its file if that holds one member.",
+            "Name each cell's member by its label, by its file if that holds one, or by a date like 2024-03-01.",
         )
     return [[member] if member >= 0 else [] for member in found[inverse]]
 
