@@ -202,7 +202,7 @@ def _by_label(labels: NDArray[Any], members: Members, source: str) -> list[Seque
         raise InputError(
             source,
             f"its members, such as '{texts[0]}', are not those of the maps, such as '{_text(own[0])}'",
-            "Name each cell's member by its label, by its file if that holds one, or by a date like 2024-03-01.",
+            "Name each cell's member by its label, its file if that holds one, or a date like 2024-03-01.",
         )
     return [[member] if member >= 0 else [] for member in found[inverse]]
 

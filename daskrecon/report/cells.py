@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from daskrecon.analysis.derive import derive
 from daskrecon.errors import InputError, collect_notices
@@ -95,5 +96,9 @@ def trends(figures: xr.Dataset) -> list[tuple[str, str]]:
         ax = plots.cell_figure(figures, name, ax=figure.subplots())
         if ax.get_xlabel().startswith("member"):
             ax.tick_params("x", labelrotation=90)
+        elif isinstance(ticks := ax.xaxis.get_major_locator(), MaxNLocator):
+            ticks.set_params(nbins=5)
+        else:
+            figure.autofmt_xdate()
         shown.append((name.replace("_", " "), png(figure)))
     return shown

@@ -59,6 +59,7 @@ def conforming(data: xr.Dataset) -> xr.Dataset:
         if variable.dtype.kind == "M":
             attrs.setdefault("units_metadata", "leap_seconds: unknown")
             if name not in data.indexes:  # Only xarray would know the bare number for "not a time".
+                variable.load(scheduler="synchronous")  # Their unit is chosen from their values.
                 variable.encoding = {"dtype": "int64", "_FillValue": np.iinfo(np.int64).min}
             if name == "time":
                 attrs.setdefault("standard_name", "time")
