@@ -87,8 +87,11 @@ def test_default_settings_give_the_released_noise_and_error(method):
         RELEASED / "format-1/maps.nc", RELEASED / "format-1/kernels.nc", method=method
     )
     assert json.loads(new.settings) == json.loads(old.settings)
-    for name in {"noise", "error", "rms"} & set(old):
+    for name in ("noise", "rms"):
         assert cases.distance(new[name], old[name]) < 0.02, name
+    if "error" in old:  # The stored error holds too little for the mean flow.
+        assert ((new.error**2 - new.mean_flow_error**2) ** 0.5 < 1.02 * old.error).all()
+        assert (new.error > 0.98 * old.error).all()
 
 
 def test_stored_travel_times_operators_and_covariances_still_work():
@@ -101,7 +104,10 @@ def test_stored_travel_times_operators_and_covariances_still_work():
 @pytest.mark.parametrize("name", ["times", "hmi"])
 def test_stored_times_still_give_their_own_kernels_and_noise(name):
     times, stored = (RELEASED / f"measured-1/{name}{end}.nc" for end in ("", "-result"))
-    assert_repeats(stored, times, None, method="sola", wanted_noise=100)
+    prior = daskrecon.fit_prior(times)
+    if name == "times":  # The stored cube had its edges filled under a prior without any flow.
+        prior = prior.assign(weight=0 * prior.weight, mean_power=0 * prior.mean_power).assign_attrs(k_max=0.0)
+    assert_repeats(stored, times, None, method="sola", wanted_noise=100, prior=prior)
 
 
 def test_a_stored_estimator_still_gives_its_cube(tmp_path):

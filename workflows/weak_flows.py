@@ -54,8 +54,8 @@ def main(argv: list[str] | None = None) -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[56, 24], help="of the maps, in pixels")
-    parser.add_argument("--shares", type=float, nargs="+", default=[1, 0.3, 0.1, 0.05, 0.025, 0.012])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[44, 24], help="of the maps, in pixels")
+    parser.add_argument("--shares", type=float, nargs="+", default=[1, 0.3, 0.1, 0.05, 0.025])
     args = parser.parse_args(argv)
     print("Correlation with the truth (under the known prior); error over the true miss")
     print("| data | pixels | " + " | ".join(f"{share:.1%} of the flow" for share in args.shares) + " |")
