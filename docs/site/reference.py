@@ -25,9 +25,16 @@ version. The [glossary](start.md#glossary) explains words such as member and dra
 [Many cubes and clusters](clusters.md#exit-status) lists the exit statuses."""
 PYTHON_INTRODUCTION = """\
 This page lists every public name of `daskrecon` and `daskrecon.plots`; everything else is private. Wherever a
-function takes data, it takes an xarray object or a path. `help()` adds notes with the equations.
-[File formats](formats.md) describes the
-variables, and the [glossary](start.md#glossary) explains words such as member and draw."""
+function takes data, it takes an xarray object or a path. `help()` has all parameters, and notes with the
+equations. [File formats](formats.md) describes the variables, and the [glossary](start.md#glossary) explains
+words such as member and draw."""
+
+COMMANDS = {name: name for name in ("average", "convert", "derive", "measure", "reconstruct", "track")}
+COMMANDS |= {"flow_spectrum": "power", "member_mean": "mean", "run_campaign": "reconstruct"}
+
+
+def _parsers() -> dict[str, argparse.ArgumentParser]:
+    return build_parser()._subparsers._group_actions[0].choices
 
 
 def _prose(text: str) -> str:
@@ -40,7 +47,9 @@ def _table(heads: tuple[str, str], rows: list[tuple[str, str]]) -> str:
     return "\n".join(f"| {' | '.join(cell.replace('|', '&#124;') for cell in line)} |" for line in lines)
 
 
-def _docstring(value: Any) -> Iterator[str]:
+def _docstring(value: Any, command: str | None = None) -> Iterator[str]:
+    """Parameters that the `command` has as arguments are described there, and not again."""
+    flags = {action.dest for action in _parsers()[command]._actions} if command else set()
     summary, *sections = re.split(r"^(\w+)\n-{3,}\n", inspect.getdoc(value) or "", flags=re.M)
     yield _prose(summary.strip())
     for title, text in zip(sections[::2], sections[1::2], strict=True):
@@ -50,8 +59,11 @@ def _docstring(value: Any) -> Iterator[str]:
             rows = [
                 (", ".join(f"`{name}`" for name in names.split(", ")), _prose(" ".join(meaning.split())))
                 for names, meaning in re.findall(r"^(\S.*)\n((?: .*\n?)+)", text, flags=re.M)
+                if not set(names.split(", ")) <= flags
             ]
-            yield _table(("parameter", "meaning"), rows)
+            yield from [_table(("parameter", "meaning"), rows)] * bool(rows)
+            if command:
+                yield f"The other parameters are the arguments of [`{command}`](commands.md#{command})."
         else:
             yield f"**{title}.** {_prose(text.strip())}"
 
@@ -88,7 +100,7 @@ def _entries(module: Any, prefix: str, kind: Any) -> Iterator[str]:
         else:
             code = _signature(f"daskrecon.{prefix}{name}", value)
         yield f"```python\n{code}\n```"
-        yield from _docstring(value)
+        yield from _docstring(value, COMMANDS.get(prefix + name))
 
 
 def python_page() -> Iterator[str]:
@@ -142,7 +154,7 @@ def _command(name: str, parser: argparse.ArgumentParser, told: dict[tuple[str, s
 
 
 def commands_page() -> Iterator[str]:
-    commands = build_parser()._subparsers._group_actions[0].choices
+    commands = _parsers()
     yield from ("# Commands", NOTICE.format("parsers in daskrecon/cli"), COMMANDS_INTRODUCTION)
     yield _table(("command", "purpose"), [(f"[`{n}`](#{n})", c.description) for n, c in commands.items()])
     told: dict[tuple[str, str], str] = {}
