@@ -132,7 +132,8 @@ def _save_extras(
 def check_first_file(maps: list[str], given: Given, settings: Settings) -> None:
     """Catch a slip in the arguments without a cluster, which may take hours to come out of the queue."""
     with collect_notices(muted=True):
-        read_inputs(find_members(expand(maps)[:1], need_sigma=given.noise is None), given, settings)
+        members = find_members(expand(maps)[:1], need_sigma=given.noise is None)
+        read_inputs(members.taking([0]), given, settings)  # The others are the workers' to read.
 
 
 def _check_paths(
