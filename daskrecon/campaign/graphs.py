@@ -8,7 +8,7 @@ Those two functions work on plain arrays. This file decides which of their steps
 """
 
 from collections.abc import Callable, Container, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ from daskrecon.numerics.prior.survey import survey
 from daskrecon.pipeline import apply
 from daskrecon.pipeline.build import Estimator, Run, at_once, build
 from daskrecon.pipeline.solved import Solved, solved_cell
+from daskrecon.schema.models import Models
+from daskrecon.schema.settings import Settings
 
 _MANY_MEMBERS = 16  # They keep the workers busy without being split up.
 _BATCH_PIXELS, _LARGEST_BATCH = 2**18, 8
@@ -39,6 +41,17 @@ Extra = tuple[str, int]  # a further cube of a member: its variable, and which d
 Key = tuple[int, Extra | None]  # a member, and one of its further cubes or None for its result
 Job = tuple[list[Key], Delayed]  # The graph gives a `Solved` or a `Cube` for each key.
 Hold = Callable[[Delayed], Delayed]
+
+
+@dataclass(frozen=True)
+class Common:
+    """What applying needs of the inputs. With them all, a worker would hold kernels and noise twice."""
+
+    settings: Settings
+    models: Models | None
+
+    def models_at(self, member: Member) -> Array | None:
+        return member.seen_of(self.models)
 
 
 def graphs(
@@ -55,6 +68,7 @@ def graphs(
     No estimator is made from the data of a member that has become `unreadable`.
     """
     shared, wanted, further = hold(opaque(inputs)), set(todo), extras(inputs)
+    common = hold(opaque(Common(inputs.settings, inputs.models)))
     many = len(todo) > _MANY_MEMBERS and inputs.plane().is_kept and not further
     for group in [Group(members.listed[todo[0]], members.listed)] if given else groups(inputs, members):
         if not (own := [member for member in group.members if member.index in wanted]):
@@ -70,19 +84,18 @@ def graphs(
         elif many and len(group.members) == 1:
             yield [(first.index, None)], task(_whole_member, shared, group, source)
         else:
+            reused = len(own) > 1 or bool(further)
             try:
+                source = members.sources[group.typical.index]
                 estimator = given or estimator_of(
-                    inputs, shared, group, members.sources[group.typical.index], task
+                    inputs, shared, group, source, task, hold if reused else None
                 )
-                gathered = (
-                    (len(own) > 1 or further) and estimator.plane.is_kept and hold(_gathered(estimator))
-                )
+                matrices = hold(_gathered(estimator)) if reused and estimator.plane.is_kept else None
             except InputError as fault:
                 yield [(member.index, None) for member in own], task(_fail, fault)
                 continue
-            yield from _applied(
-                inputs, shared, members, own, gathered if isinstance(gathered, Delayed) else estimator
-            )
+            yield from _applied(inputs, common, members, own, estimator, matrices)
+            del estimator, matrices  # before the next group's are made
 
 
 def extras(inputs: Inputs) -> list[Extra]:
@@ -93,14 +106,17 @@ def extras(inputs: Inputs) -> list[Extra]:
 # Build
 
 
-def estimator_of(inputs: Inputs, shared: Any, group: Group, source: Any, run: Run) -> Estimator:
+def estimator_of(
+    inputs: Inputs, shared: Any, group: Group, source: Any, run: Run, hold: Hold | None = None
+) -> Estimator:
     """`shared` is the `inputs` as `run` takes them, and `source` the data of the group's typical member."""
     member, settings = group.typical, inputs.settings
     if inputs.method.uses_prior and inputs.lacks_prior() and member.prior is None:
         prior = run(own_prior, shared, member, source)  # It decides which wavevectors there are.
         member = replace(member, prior=prior.compute() if isinstance(prior, Delayed) else prior)
+    method = run(method_of, shared, member, source)
     return build(
-        run(method_of, shared, member, source),
+        hold(method) if hold else method,
         inputs.plane(member),
         fills=not inputs.periodic or any(one.gapped for one in group.members),
         shared=group.noise_class > 0,
@@ -166,21 +182,26 @@ def cell_of(inputs: Inputs, member: Member, source: Any) -> Cell:
 
 
 def _gathered(estimator: Estimator) -> Delayed:
-    """An estimator whose parts are tasks, as the value of one task."""
+    """An estimator whose parts are tasks, as the value of one task. The method travels apart, once."""
     assert estimator.blocks is not None
     rest = replace(estimator, method=None, blocks=None, filler=None, summary={})  # type: ignore[arg-type]
-    return task(_joined, rest, estimator.method, estimator.filler, estimator.summary, *estimator.blocks)
+    return task(_joined, rest, estimator.filler, estimator.summary, *estimator.blocks)
 
 
-def _joined(rest: Estimator, method: Method, filler: Filler | None, summary: Any, *blocks: Any) -> Estimator:
-    return replace(rest, method=method, filler=filler, summary=summary, blocks=list(blocks))
+def _joined(rest: Estimator, filler: Filler | None, summary: Any, *blocks: Any) -> Estimator:
+    return replace(rest, filler=filler, summary=summary, blocks=list(blocks))
 
 
 # Apply
 
 
 def _applied(
-    inputs: Inputs, shared: Delayed, members: Members, own: list[Member], estimator: Estimator | Delayed
+    inputs: Inputs,
+    common: Delayed,
+    members: Members,
+    own: list[Member],
+    estimator: Estimator,
+    matrices: Delayed | None,
 ) -> Iterator[Job]:
     """Jobs for batches of members, which are small enough for memory and many enough for all threads."""
     pixels = inputs.box.ny * inputs.box.nx
@@ -189,10 +210,10 @@ def _applied(
 
     def job(batch: list[Member], extra: Extra | None) -> Job:
         sources = [members.sources[member.index] for member in batch]
-        if isinstance(estimator, Delayed):
-            graph = task(_apply, estimator, shared, batch, extra, at_once, *sources)
+        if matrices is None:
+            graph = _apply(estimator, common, batch, extra, task, *sources)
         else:
-            graph = _apply(estimator, shared, batch, extra, task, *sources)
+            graph = task(_apply_gathered, estimator.method, matrices, common, batch, extra, *sources)
         return [(member.index, extra) for member in batch], graph
 
     for batch in (own[start : start + size] for start in range(0, len(own), size)):
@@ -200,27 +221,32 @@ def _applied(
         yield from (job([member], extra) for member in batch for extra in extras(inputs))
 
 
+def _apply_gathered(
+    method: Method, rest: Estimator, common: Common, batch: list[Member], extra: Extra | None, *sources: Any
+) -> Any:
+    return _apply(replace(rest, method=method), common, batch, extra, at_once, *sources)
+
+
 def _apply(
-    estimator: Estimator, inputs: Any, batch: list[Member], extra: Extra | None, run: Run, *sources: Any
+    estimator: Estimator, common: Any, batch: list[Member], extra: Extra | None, run: Run, *sources: Any
 ) -> Any:
     """A list with the `Solved` of each member of the `batch`, or with one further cube of its only member."""
     data, first = run(_stacked, batch, *sources), batch[0]
     if extra is None:
-        sigma, models = np.array([member.sigma for member in batch]), run(Inputs.models_at, inputs, first)
-        return apply.apply(estimator, data, sigma, models, inputs.settings, run)
+        sigma, models = np.array([member.sigma for member in batch]), run(Common.models_at, common, first)
+        return apply.apply(estimator, data, sigma, models, common.settings, run)
     if extra[0] == "velocity_draws":
         return run(_listed, apply.draw(estimator, data[0], first.sigma, first.index, extra[1], run))
-    return run(_listed, apply.cube_of(estimator, run(_model_with_gaps, inputs, first, extra[1], data), run))
+    return run(_listed, apply.cube_of(estimator, run(_model_with_gaps, common, first, extra[1], data), run))
 
 
 def _whole_member(inputs: Inputs, group: Group, source: Any) -> list[Solved]:
-    return _apply(
-        estimator_of(inputs, inputs, group, source, at_once), inputs, group.members, None, at_once, source
-    )
+    estimator = estimator_of(inputs, inputs, group, source, at_once)
+    return _apply(estimator, Common(inputs.settings, inputs.models), group.members, None, at_once, source)
 
 
 def _whole_cell(inputs: Inputs, member: Member, source: Any) -> list[Solved | Cube]:
-    cell, models = cell_of(inputs, member, source), inputs.models_at(member)
+    cell, models = cell_of(inputs, member, source), member.seen_of(inputs.models)
     draws = [cell.draw(member.index, number) for number in range(inputs.settings.draws)]
     return [
         solved_cell(cell, models, inputs.settings),
@@ -237,8 +263,8 @@ def _stacked(batch: list[Member], *sources: Any) -> Array:
     return np.stack([member.read(source) for member, source in zip(batch, sources, strict=True)])
 
 
-def _model_with_gaps(inputs: Inputs, member: Member, model: int, data: Array) -> Array:
-    models = inputs.models_at(member)
+def _model_with_gaps(common: Common, member: Member, model: int, data: Array) -> Array:
+    models = common.models_at(member)
     assert models is not None
     return 0 * data[0] + models[model]
 

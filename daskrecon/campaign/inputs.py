@@ -142,10 +142,6 @@ class Inputs:
                 noise = member.noise(self.box)
         return replace(noise or assumed_noise(self.forward, self.window, white=white), sigma=sigma)
 
-    def models_at(self, member: Member) -> Array | None:
-        """(model, channel, y, x): the noise-free data of the models, at the place of this member."""
-        return None if self.models is None else self.models.data if member.models is None else member.models
-
 
 def read_inputs(
     members: Members,

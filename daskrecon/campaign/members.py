@@ -29,6 +29,7 @@ from daskrecon.schema import axes
 from daskrecon.schema.channel_labels import channels_of, label_dims, label_shape
 from daskrecon.schema.joining import commonest_grid, file_labels, grid_fault, joined_header, member_times
 from daskrecon.schema.maps import MapsLayout, check_pixels, check_sigma, inspect_maps
+from daskrecon.schema.models import Models
 from daskrecon.schema.noise import (
     has_covariance,
     has_scatter,
@@ -121,6 +122,10 @@ class Member:
         """The data as (channel, y, x)."""
         values = read_member(source, self.name)
         return values.reshape(-1, *values.shape[-2:])[slice(None) if self.channels is None else self.channels]
+
+    def seen_of(self, models: Models | None) -> Array | None:
+        """(model, channel, y, x): the noise-free data of the `models`, at the place of this member."""
+        return None if models is None else models.data if self.models is None else self.models
 
     def sigma_for(self, data: Array) -> Array:
         """`sigma`, and infinity for each channel that is all gaps."""
