@@ -114,9 +114,10 @@ def estimator_of(
     if inputs.method.uses_prior and inputs.lacks_prior() and member.prior is None:
         prior = run(own_prior, shared, member, source)  # It decides which wavevectors there are.
         member = replace(member, prior=prior.compute() if isinstance(prior, Delayed) else prior)
-    method = run(method_of, shared, member, source)
+    method: Any = run(method_of, shared, member, source)
+    method = hold(method) if hold else method
     return build(
-        hold(method) if hold else method,
+        method,
         inputs.plane(member),
         fills=not inputs.periodic or any(one.gapped for one in group.members),
         shared=group.noise_class > 0,
