@@ -20,17 +20,21 @@ import daskrecon
 from daskrecon.synthetic.cells import Cell, planted_flow, scattered_centres
 
 PIXEL, SIZE, CELLS = 2.0, 88, 20  # Mm; the pixels along a side of a cube, and the cells in it
+PROFILE = {"outflow_depth": 1.2, "outflow_width": 1.6, "return_depth": 6, "scale_height": 1.3}  # Mm
 FILTERS = "ridge"
 SCORED = {"depth": np.arange(0, 8.1, 0.5), "radius": np.arange(1.0, 19)}  # Mm
 
 
 def tile_flow(seed: int) -> xr.Dataset:
-    """Cells of many sizes and speeds, which conserve mass in about the Sun's density."""
-    rng = np.random.default_rng(seed)
-    profile = {"outflow_depth": 1.2, "outflow_width": 1.6, "return_depth": 6, "scale_height": 1.6}
-    cells = [Cell(rng.uniform(250, 400), rng.uniform(6.5, 9), **profile) for _ in range(CELLS)]
+    """Cells of many sizes and speeds, with the upflow that conserves their mass in Model S."""
+    rng, depth = np.random.default_rng(seed), np.arange(-2, 61) / 5
+    cells = [Cell(rng.uniform(250, 400), rng.uniform(6.5, 9), **PROFILE) for _ in range(CELLS)]
     centres = scattered_centres((SIZE * PIXEL,) * 2, CELLS, 29.0, rng)
-    return planted_flow(cells, centres, (SIZE, SIZE), np.arange(-2, 61) / 5, pixel=PIXEL)
+    flow = planted_flow(cells, centres, (SIZE, SIZE), depth, pixel=PIXEL)[["velocity"]]
+    derived = daskrecon.derive(flow, quantities=["horizontal_divergence", "mass_flux"], density="model-s")
+    carried = (derived.density * derived.horizontal_divergence.compute()).cumulative_integrate("depth")
+    flow.velocity[2] = 1e6 * (carried / derived.density).values
+    return flow
 
 
 def true_cell(flows: dict[str, xr.Dataset], average: xr.Dataset) -> xr.Dataset:

@@ -15,7 +15,7 @@ _ORDER = ("member", "mean_channel", "other_mean_channel", "flow_component", "flo
 
 
 def joint_mean_flow(data: xr.Dataset, kernel_error: float, seed: int) -> xr.Dataset:
-    """`mean_flow`, its error, its scatter and its kernel, and `draws` of its error, for members in memory.
+    """`mean_flow`, its error, its scatter and its kernel, and `draws` of its error; NaN if it is not felt.
 
     A kernel's error is the same in all members, so it is added after they are combined. The flow is relative
     to the members' mean `tracking_velocity`.
@@ -23,8 +23,8 @@ def joint_mean_flow(data: xr.Dataset, kernel_error: float, seed: int) -> xr.Data
     members = _members(data)
     joint = combined(members)
     found = profile(joint.with_kernel_error(kernel_error), data["flow_depth"].values)
-    to_depths = resampling(data["flow_depth"].values, data["depth"].values)
-    chosen = [COMPONENTS.index(component) for component in data["component"].values]
+    to_depths = resampling(data["flow_depth"].values, np.atleast_1d(data["depth"].values))
+    chosen = [COMPONENTS.index(component) for component in np.atleast_1d(data["component"].values)]
 
     def at_depths(columns: Array) -> Array:
         return to_depths @ columns.reshape(N_COMPONENTS, to_depths.shape[1], -1)[chosen]
@@ -33,9 +33,9 @@ def joint_mean_flow(data: xr.Dataset, kernel_error: float, seed: int) -> xr.Data
     own = gain @ np.nan_to_num([np.where(np.isnan(m.values), joint.values, m.values) for m in members]).T
     scatter = own.std(axis=2) / np.sqrt(len(members) - 1) if len(members) > 1 else np.nan * own[..., 0]
     kernel = np.einsum("cda,acz->cdz", gain, joint.kernel[:, chosen]) / np.gradient(data["flow_depth"].values)
-    normals = np.random.default_rng([seed, 6]).standard_normal((root.shape[2], data.sizes.get("draw", 0)))
+    normals = np.random.default_rng([seed, 6]).standard_normal((root.shape[2], data.sizes.get("draw", 1)))
     speed = data["mean_flow"].attrs
-    return xr.Dataset(
+    flow = xr.Dataset(
         {
             "mean_flow": (_BY_DEPTH, at_depths(found.flow)[..., 0], speed),
             "mean_flow_error": (_BY_DEPTH, np.linalg.norm(root, axis=2), data["mean_flow_error"].attrs),
@@ -51,7 +51,17 @@ def joint_mean_flow(data: xr.Dataset, kernel_error: float, seed: int) -> xr.Data
             ),
             "draws": ((*_BY_DEPTH, "draw"), root @ normals),
         }
-    ).astype(np.float32)
+    )
+    felt = xr.DataArray([joint.feeling(component).any() for component in chosen], dims="component")
+    return (
+        flow.where(felt).astype(np.float32).squeeze([d for d in (*_BY_DEPTH, "draw") if d not in data.dims])
+    )
+
+
+def has_mean_data(data: xr.Dataset) -> bool:
+    """Whether a result has all that `joint_mean_flow` needs, as those of the default method have."""
+    whole = set(_ORDER) <= set(data.dims) and data.sizes["flow_component"] == N_COMPONENTS
+    return whole and all(name in data for name in (*DATA, "mean_flow", "mean_flow_error"))
 
 
 def _members(data: xr.Dataset) -> list[MeanData]:

@@ -8,8 +8,8 @@ import xarray as xr
 
 from daskrecon.analysis.flow_cubes import by_member
 from daskrecon.analysis.grouping import Bins, Groups, binned
-from daskrecon.analysis.mean_flow import DATA, joint_mean_flow
-from daskrecon.analysis.patches import member_values, tile_angle
+from daskrecon.analysis.mean_flow import DATA, has_mean_data, joint_mean_flow
+from daskrecon.analysis.patches import in_degrees, member_values, tile_angle
 from daskrecon.campaign.members import failures_of, pass_over
 from daskrecon.campaign.reading import odd_members, probe_places, repeated_members
 from daskrecon.errors import InputError, notify
@@ -28,7 +28,17 @@ _GRAVE = Doubt.poor_fit | Doubt.sigma_disagrees | Doubt.noise_amplified | Doubt.
 _PLACE = ("latitude", "central_meridian_distance", "tracking_velocity", "time")
 _SAME_LATITUDE, _DEGREE_DIGITS = 1.0, 1
 _IN_ANY = ("gap", "near_edge")
-_OF_MEMBERS = ("failure", "doubts", "converged", "iterations", "chi_square", "sigma", "residual", *CARRIED)
+_OF_MEMBERS: tuple[str, ...] = (
+    "failure",
+    "doubts",
+    "converged",
+    "iterations",
+    "chi_square",
+    "sigma",
+    "residual",
+    *CARRIED,
+)
+_OF_MEMBERS += ("mean_flow_scatter",)
 
 
 def member_mean(
@@ -72,7 +82,12 @@ def member_mean(
         raise InputError(source, fault, "Put the cells into one member with `daskrecon.average`.")
     if kind == "result" and (lacking := [name for name in _NEEDED if name not in data]):
         raise InputError(source, f"it lacks {' and '.join(lacking)}", "Give the whole result.")
-    data = _sound_members(data, source)
+    if "member_count" in data.attrs:
+        notify(
+            f"{source}: its members are means themselves. Each counts once, whatever its size, and their "
+            "mean flows are not combined anew. It is better to take the mean of the first result."
+        )
+    data = in_degrees(_sound_members(data, source))
     data = by_member(data.drop_vars(_OF_MEMBERS, errors="ignore"), draw=1)  # type: ignore[arg-type]
     data = data.assign(data[[name for name in DATA if name in data]].compute().data_vars)
     groups = _groups(data, group_by, bins, source)
@@ -125,13 +140,14 @@ def _groups(data: xr.Dataset, group_by: str | None, bins: Bins, source: str) -> 
 
 def _mean_place(data: xr.Dataset, group_by: str | None, source: str) -> dict[str, xr.Variable]:
     """The mean of those of the members' coordinates that a mean flow depends on."""
+    varying = [name for name in _PLACE if name in data.coords and data[name].dtype.kind in "fiuM"]
     latitudes = tile_angle(data, "latitude")
     if group_by != "latitude" and latitudes is not None and np.ptp(latitudes) > _SAME_LATITUDE:
+        varying = [name for name in varying if name != "latitude"]  # It would give a false rotation rate.
         notify(
             f"{source}: a mean mixes the latitudes {latitudes.min():.3g} to {latitudes.max():.3g} degrees, "
             "whose rotation and meridional flow differ. To keep them apart, use `group_by='latitude'`."
         )
-    varying = [name for name in _PLACE if name in data.coords and data[name].dtype.kind in "fiuM"]
     return {name: data[name].variable.compute().mean(skipna=False, keep_attrs=True) for name in varying}
 
 
@@ -182,14 +198,17 @@ def _of_result(data: xr.Dataset) -> xr.Dataset:
     noise = (data["noise"] ** 2).mean("member")
     mean["noise"] = (noise / count) ** 0.5
     joint = None
-    if all(name in data for name in (*DATA, "mean_flow", "mean_flow_error")):
-        kernel_error = json.loads(data.attrs.get("settings", "{}")).get("kernel_error") or 0
-        joint = joint_mean_flow(data, kernel_error, int(data.attrs.get("seed", 0)))
-        mean["velocity"] = mean["velocity"] + (joint["mean_flow"].variable - mean["mean_flow"])
-        mean = mean.assign(joint.drop_vars("draws").variables)
-    elif "mean_flow_error" in data:  # Under a prior, all members may lean the same way.
+    if "mean_flow_error" in data:  # Under a prior, all members may lean the same way.
         independent = 1 if "error" in data else count
         mean["mean_flow_error"] = ((data["mean_flow_error"] ** 2).mean("member") / independent) ** 0.5
+    if has_mean_data(data):
+        kernel_error = json.loads(data.attrs.get("settings", "{}")).get("kernel_error") or 0
+        joint = joint_mean_flow(data, kernel_error, int(data.attrs.get("seed", 0)))
+        joint = joint.assign(
+            {n: joint[n].variable.fillna(mean[n].variable) for n in ("mean_flow", "mean_flow_error")}
+        )
+        mean["velocity"] = mean["velocity"] + (joint["mean_flow"].variable - mean["mean_flow"])
+        mean = mean.assign({name: joint[name].variable for name in joint if name != "draws"})
     mean["rms"] = ((mean["velocity"].astype(float) ** 2).mean(["y", "x"]) ** 0.5).assign_attrs(
         data["rms"].attrs
     )
@@ -207,7 +226,7 @@ def _of_result(data: xr.Dataset) -> xr.Dataset:
             misses = mean["velocity_draws"] - data["velocity"].mean("member", skipna=False)
             misses = misses * ((left * count / error.clip(noise).where(error > 0)) ** 0.5).fillna(1)
             if joint is not None:
-                misses = misses - misses.mean(["y", "x"]) + joint["draws"].variable
+                misses = misses + (joint["draws"].variable - misses.mean(["y", "x"])).fillna(0)
             mean["velocity_draws"] = (misses + mean["velocity"]).astype(np.float32)
     # A member's flag also holds what is known of the kernels, so no depth is promoted beyond those.
     mean["reliable"] = data["reliable"].any("member") & stands_out(

@@ -49,6 +49,14 @@ def tile_angle(header: xr.Dataset, angle: str) -> NDArray[np.float64] | None:
     return np.degrees(values) if "rad" in str(header[name].attrs.get("units", "")).lower() else values
 
 
+def in_degrees(data: xr.Dataset) -> xr.Dataset:
+    """`data` with those of its members' angles that are in radians converted."""
+    radians = [n for n, c in data.coords.items() if c.attrs.get("units") in ("rad", "radian", "radians")]
+    return data.assign_coords(
+        {n: (data[n] * (180 / np.pi)).assign_attrs(data[n].attrs, units="degree") for n in radians}
+    )
+
+
 def origins(header: xr.Dataset) -> NDArray[np.float64]:
     """The position (member, (y, x)) of each member's first pixel, in the coordinates of its own file."""
     offsets = [

@@ -26,7 +26,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
     check_output(args.output, overwrite=args.overwrite, inputs=[args.result])
     statistics.check_picture(args.plot, args.overwrite, [args.result])
     with selection.dataset(args.result) as result:
-        of_cells = "mean_flow" not in result
+        of_cells = "quantile" in result.dims
         table = cell_table.cell_table(result) if of_cells else mean_flow.mean_flow_table(result)
     if args.plot:
         draw = statistics.cell_figures if of_cells else mean_flow.both_flows

@@ -155,9 +155,8 @@ def save(data: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
         if is_zarr(path):
             # Format 2 has a settled type for text labels; even chunks keep parallel writes apart.
             even = {d: max(sizes) for d, sizes in data.unify_chunks().chunksizes.items()}
-            (data.chunk(even) if even else data).to_zarr(draft, zarr_format=2, compute=False).compute(
-                scheduler="threads"
-            )
+            lazy = {n: v.chunk({d: even[d] for d in v.dims}) for n, v in data.variables.items() if v.chunks}
+            data.assign(lazy).to_zarr(draft, zarr_format=2, compute=False).compute(scheduler="threads")
         else:
             write_netcdf(data, draft)
 

@@ -219,7 +219,7 @@ def _results(
         cube = transform_back(used, _on_plane(plane, flows, member), own)
         residual = _residual(used, _on_plane(plane, fits, member), own)
         record = summary | own.record | _fit(used, summary, own, cube, residual)
-        record |= mean_flow_record(used, cube, residual, record["data_power"])
+        record |= mean_flow_record(used, cube, residual, record)
         if models is not None:
             record |= misfits(used, own.given, models)
         doubts = judge(used, record, settings.kernel_error or 0)

@@ -34,26 +34,30 @@ def solved_cell(cell: Cell, models: Array | None, settings: Settings) -> Solved:
     return judged(cell.cube(), record, arrays, doubts, cell.model.channels, cell.model.forward, settings)
 
 
-def mean_flow_record(method: Method, cube: Cube, residual: Array, data_power: Array) -> Record:
+def mean_flow_record(method: Method, cube: Cube, residual: Array, known: Record) -> Record:
     """The cube's horizontal mean; and under a prior, the data from which members can be combined without it.
 
     Those are the mean `residual` plus the cube's own mean through the kernels. So they lack what the flow
     beyond open edges adds to the data's plain mean.
     """
     fields = cube.fields.mean(axis=(2, 3), dtype=float)
-    record = {"mean_flow": matvec(cube.profiles, fields), "mean_flow_error": method.mean_error()}
+    error = np.where(known["recovered"][:, None], method.mean_error(), np.nan)
+    record = {"mean_flow": matvec(cube.profiles, fields), "mean_flow_error": error}
     if not method.uses_prior:
         return record
-    values, known = residual.mean(axis=(1, 2), dtype=float), np.ones(len(residual))
+    values, shares = residual.mean(axis=(1, 2), dtype=float), np.ones(len(residual))
     for channel in np.flatnonzero(np.isnan(values) & method.declared.present):
         seen = residual[channel][~np.isnan(residual[channel])]
-        values[channel], known[channel] = seen.mean(dtype=float), seen.size / residual[channel].size
+        values[channel], shares[channel] = seen.mean(dtype=float), seen.size / residual[channel].size
     values += method.forward.moments[0] @ matvec(method.to_coefficients, fields).ravel()
-    spread, noise = np.sqrt(np.abs(data_power - values**2)), method.true_noise.for_weighing(method.periodic)
+    spread, noise = (
+        np.sqrt(np.abs(known["data_power"] - values**2)),
+        method.true_noise.for_weighing(method.periodic),
+    )
     data = mean_data(values, spread, noise_of_mean(noise, method.window, method.periodic), method.forward)
     return record | {
         "data_mean": data.values,
-        "data_mean_covariance": data.covariance / np.sqrt(np.outer(known, known)),
+        "data_mean_covariance": data.covariance / np.sqrt(np.outer(shares, shares)),
         "data_mean_kernel": data.kernel,
         "data_spread": data.spread,
     }

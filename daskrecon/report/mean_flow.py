@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from daskrecon.analysis.patches import in_degrees
 from daskrecon.errors import InputError
 from daskrecon.numerics.waves.remapping import CARRINGTON_RATE
 from daskrecon.report import drawing
@@ -43,11 +44,16 @@ def mean_flow_table(result: Data) -> xr.Dataset:
     longitudes cancel it in the rotation, but not in the meridional flow.
     """
     with dataset(result) as data:
-        if "mean_flow" not in data or not {"x", "y"} <= set(np.atleast_1d(data["component"].values)):
-            remedy = "Give a whole result of `daskrecon.reconstruct`, or its `daskrecon.member_mean`."
+        if (
+            "mean_flow" not in data
+            or "mean_flow_error" not in data
+            or not {"x", "y"} <= set(np.atleast_1d(data["component"].values))
+        ):
+            remedy = "Run `daskrecon.reconstruct` again, and give its whole result or the mean of that."
             raise InputError(axes.source_of(data, "result"), "it holds no horizontal mean flow", remedy)
         flows = data[[name for name in ("mean_flow", "mean_flow_error", "mean_flow_scatter") if name in data]]
-        flows = flows.compute().astype(float)
+        flows = in_degrees(flows.compute().astype(float))
+    flows = flows.where(flows["mean_flow_error"].notnull())  # The data say nothing of the others.
     for dim in ("depth", "member"):
         flows = flows if dim in flows.dims else flows.expand_dims(dim)
     table = xr.Dataset()

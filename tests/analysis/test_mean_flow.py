@@ -89,14 +89,14 @@ def test_the_commands_give_rotation_against_latitude_and_depth(weak, tmp_path, c
     paths = [str(tmp_path / name) for name in ("cubes.nc", "mean.nc", "t.csv", "t.png")]
     daskrecon.save(weak, paths[0])
     with pytest.warns(daskrecon.DataWarning, match="mixes the latitudes -30 to 30"):
-        daskrecon.member_mean(weak)
+        assert "rotation_rate" not in daskrecon.mean_flow_table(daskrecon.member_mean(weak))
     assert main(["mean", paths[0], "--group-by", "latitude", "-o", paths[1]]) == 0
     assert main(["table", paths[1], "-o", paths[2], "--plot", paths[3]]) == 0
     assert "towards the limb" in capsys.readouterr().out
     mean = xr.load_dataset(paths[1])
     assert (mean.latitude.values.tolist(), mean.member_count.values.tolist()) == ([-30, 0, 30], [4, 4, 4])
-    assert main(["mean", paths[0], "--group-by", "time", "--bins", "2", "-o", paths[1], "--overwrite"]) == 0
-    assert xr.load_dataset(paths[1]).time.values[0] == np.datetime64("2020-06-01T20")
+    assert main(["mean", paths[0], "--group-by", "time", "--bins", "2", "-o", str(tmp_path / "t.zarr")]) == 0
+    assert xr.open_zarr(tmp_path / "t.zarr").time.values[0] == np.datetime64("2020-06-01T20")
     alone = daskrecon.member_mean(weak.isel(member=slice(8, None)))
     np.testing.assert_allclose(mean.velocity[2], alone.velocity, atol=1e-3)
     row = list(csv.DictReader((tmp_path / "t.csv").read_text().splitlines()))[-DEPTHS.size]
@@ -106,6 +106,28 @@ def test_the_commands_give_rotation_against_latitude_and_depth(weak, tmp_path, c
     assert float(row["rotation_rate [nHz]"]) == pytest.approx(456.03 + zonal / 3.783, abs=0.05)
     ax = daskrecon.plots.mean_flow(mean, "meridional_flow", depths=[0.5], ax=Figure().subplots())
     np.testing.assert_allclose(ax.lines[0].get_xydata(), np.c_[[-30, 0, 30], mean.mean_flow[:, 1, 0]])
+
+
+def test_a_mean_upflow_that_times_cannot_feel_keeps_its_error(weak):
+    mean = daskrecon.member_mean(weak.isel(member=slice(4))).sel(component="z")
+    assert (mean.mean_flow_error > 0.9 * weak.mean_flow_error[0, 2]).all()
+    assert mean.mean_flow_kernel.isnull().all()
+
+
+@pytest.mark.parametrize("cut", [{"component": 0}, {"depth": 2}, {"draw": 1}])
+def test_the_mean_of_a_slice_is_the_slice_of_the_mean(weak, cut):
+    some = weak.isel(member=slice(4))
+    found, whole = daskrecon.member_mean(some.isel(cut)), daskrecon.member_mean(some).isel(cut)
+    for name in ("velocity", "error", "mean_flow"):
+        np.testing.assert_allclose(found[name], whole[name], atol=1e-3)
+
+
+def test_latitudes_in_radians_are_converted_and_a_mean_of_means_is_named(weak):
+    turned = weak.assign_coords(latitude=np.radians(weak.latitude).assign_attrs(units="rad"))
+    bands = daskrecon.member_mean(turned, group_by="latitude")
+    assert bands.latitude.values.tolist() == [-30, 0, 30]
+    with pytest.warns(daskrecon.DataWarning, match="means themselves"):
+        assert "mean_flow_scatter" not in daskrecon.member_mean(bands.drop_vars("latitude"))
 
 
 @pytest.mark.parametrize(
