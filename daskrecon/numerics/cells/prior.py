@@ -22,13 +22,14 @@ from daskrecon.numerics.prior.shapes import PARTS, Shapes
 from daskrecon.numerics.prior.weights import usual_shares, weights_of_unit_flow
 
 # These were chosen on the families of workflows/cell_intervals.py that are not kept aside, as the made-up
-# instrument shows them, and as measured travel times would with the noise of 27 and of 600 cells.
+# instrument and measured travel times show them, and on cells of workflows/supergranule_chain.py.
 _SIZE_STEP = 1.5  # from one size of cell to the next
-_EXTENTS = (0.7, 2.0, 5.0)  # of the flow around a cell, over its size
+_EXTENTS = (0.7, 5.0)  # of the flow around a cell, over its size
 _FINE_LAYERS = (0.3, 0.15)  # their width and correlation length, for jets and steps
 _FADING = 1.0  # of ln share with the mean u of a shape, since convection is slower at depth
 _SKIN = 1.0  # Mm; a flow that is faster above this depth than below has a smaller share
 _CLOSED_CELLS = 3.0  # their share over that of other flows that conserve mass
+_FREE_UPFLOW = 0.1  # of its usual share, given a density: noise and wrong kernels easily pass for such a flow
 _SMOOTH_LENGTH = 0.5  # in u; shapes that vary faster have a smaller share
 # The standard deviations of ln weight: of each shape, and shared by a part or by a shape in all parts.
 _RADIAL_SPREAD, _DEPTH_SPREAD, _PART_SPREAD, _SHAPE_SPREAD = 2.0, 1.0, 1.5, 1.0
@@ -84,7 +85,11 @@ class CellShapes:
             # An upflow that breaks mass conservation gets its small share of the one that keeps it.
             lift = (weights * variances[..., 2]).sum(axis=1)
             weights[free] *= (
-                lift[conserving].sum() / shares[conserving].sum() * shares[free].sum() / lift[free]
+                _FREE_UPFLOW
+                * lift[conserving].sum()
+                / shares[conserving].sum()
+                * shares[free].sum()
+                / lift[free]
             )
         return CellPrior(np.full(len(self.radial), 1 / len(self.radial)), weights.ravel())
 
