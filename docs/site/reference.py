@@ -27,7 +27,7 @@ PYTHON_INTRODUCTION = """\
 This page lists every public name of `daskrecon` and `daskrecon.plots`; everything else is private. Wherever a
 function takes data, it takes an xarray object or a path. `help()` has all parameters, and notes with the
 equations. [File formats](formats.md) describes the variables, and the [glossary](start.md#glossary) explains
-words such as member and draw."""
+words such as member and draw. A `progress` is called with a stage's name, the number done and the total."""
 
 COMMANDS = {name: name for name in ("average", "convert", "derive", "measure", "reconstruct", "track")}
 COMMANDS |= {"flow_spectrum": "power", "member_mean": "mean", "run_campaign": "reconstruct"}
@@ -50,6 +50,7 @@ def _table(heads: tuple[str, str], rows: list[tuple[str, str]]) -> str:
 def _docstring(value: Any, command: str | None = None) -> Iterator[str]:
     """Parameters that the `command` has as arguments are described there, and not again."""
     flags = {action.dest for action in _parsers()[command]._actions} if command else set()
+    flags.add("progress")
     summary, *sections = re.split(r"^(\w+)\n-{3,}\n", inspect.getdoc(value) or "", flags=re.M)
     yield _prose(summary.strip())
     for title, text in zip(sections[::2], sections[1::2], strict=True):
@@ -156,7 +157,7 @@ def _command(name: str, parser: argparse.ArgumentParser, told: dict[tuple[str, s
 def commands_page() -> Iterator[str]:
     commands = _parsers()
     yield from ("# Commands", NOTICE.format("parsers in daskrecon/cli"), COMMANDS_INTRODUCTION)
-    yield _table(("command", "purpose"), [(f"[`{n}`](#{n})", c.description) for n, c in commands.items()])
+    yield "The commands are " + ", ".join(f"[`{name}`](#{name})" for name in commands) + "."
     told: dict[tuple[str, str], str] = {}
     for name in sorted(commands, key=lambda name: name != "reconstruct"):
         yield from _command(name, commands[name], told)

@@ -86,7 +86,7 @@ class CellForward:
 
     @cached_property
     def shapes(self) -> CellShapes:
-        return CellShapes.of(self.modes, self.depth_shapes, self.forward.basis)
+        return CellShapes.of(self.modes, self.depth_shapes, self.forward.basis, self.channels.are_maps)
 
     @cached_property
     def profiles(self) -> Array:

@@ -24,12 +24,14 @@ from daskrecon.numerics.prior.weights import usual_shares, weights_of_unit_flow
 # These were chosen on the families of workflows/cell_intervals.py that are not kept aside, as the made-up
 # instrument and measured travel times show them, and on cells of workflows/supergranule_chain.py.
 _SIZE_STEP = 1.5  # from one size of cell to the next
-_EXTENTS = (0.7, 5.0)  # of the flow around a cell, over its size
+_EXTENTS = (0.7, 2.0, 5.0)  # of the flow around a cell, over its size
 _FINE_LAYERS = (0.3, 0.15)  # their width and correlation length, for jets and steps
 _FADING = 1.0  # of ln share with the mean u of a shape, since convection is slower at depth
 _SKIN = 1.0  # Mm; a flow that is faster above this depth than below has a smaller share
 _CLOSED_CELLS = 3.0  # their share over that of other flows that conserve mass
-_FREE_UPFLOW = 0.1  # of its usual share, given a density: noise and wrong kernels easily pass for such a flow
+# Travel times hardly feel the upflow, so noise and wrong kernels pass for one. Given a density, one that
+# breaks mass conservation therefore keeps only this much of its share.
+_FREE_UPFLOW_IN_TIMES = 0.1
 _SMOOTH_LENGTH = 0.5  # in u; shapes that vary faster have a smaller share
 # The standard deviations of ln weight: of each shape, and shared by a part or by a shape in all parts.
 _RADIAL_SPREAD, _DEPTH_SPREAD, _PART_SPREAD, _SHAPE_SPREAD = 2.0, 1.0, 1.5, 1.0
@@ -53,12 +55,19 @@ class CellShapes:
     depth: Shapes
     projection: Array  # (part · rank, part · node): from profiles in depth to the kernels' coefficients
     seen: Array  # (shape, part · rank, part · rank): the shapes in depth, as the kernels see them
+    free_upflow: float = 1.0  # a factor on the share of an upflow that breaks mass conservation
 
     @classmethod
-    def of(cls, modes: RadialModes, depth: Shapes, basis: DepthBasis) -> "CellShapes":
+    def of(cls, modes: RadialModes, depth: Shapes, basis: DepthBasis, of_maps: bool) -> "CellShapes":
         depth = depth.with_fine_layers(*_FINE_LAYERS)
         projection = np.kron(np.eye(N_COMPONENTS), basis.analysis @ resampling(depth.depth, basis.depth))
-        return cls(_radial_shapes(modes), depth, projection, depth.seen_through(basis))
+        return cls(
+            _radial_shapes(modes),
+            depth,
+            projection,
+            depth.seen_through(basis),
+            1.0 if of_maps else _FREE_UPFLOW_IN_TIMES,
+        )
 
     @cached_property
     def usual(self) -> CellPrior:
@@ -85,7 +94,7 @@ class CellShapes:
             # An upflow that breaks mass conservation gets its small share of the one that keeps it.
             lift = (weights * variances[..., 2]).sum(axis=1)
             weights[free] *= (
-                _FREE_UPFLOW
+                self.free_upflow
                 * lift[conserving].sum()
                 / shares[conserving].sum()
                 * shares[free].sum()

@@ -32,13 +32,14 @@ class Product:
     def variance(self, seen: Array, unseen: Array) -> Array:
         """What the draws leave out of the variance of q, from the `factors` of v and of e.
 
-        The correlation of a and b within e is anything from -1 to 1, so its variance is 1/3. That between v
-        and e has the variance 1/ν, as in a covariance from ν samples: ν is the weight that the prior's fit
-        gives to its default mixture of profiles.
+        The prior knows nothing of the correlation of a with another field b. In each term that holds e, it is
+        therefore anything from -1 to 1, with the variance 1/3. In a square, that of v with e has the variance
+        1/ν, as in a covariance from ν samples: ν is the weight of the default mixture in the prior's fit.
         """
-        within = (1 - self.is_square) * unseen[0] * unseen[1] / 3
-        between = (1 + self.is_square) * (seen[0] * unseen[1] + unseen[0] * seen[1]) / _FREEDOM
-        return (within + between).sum(axis=0)
+        between = seen[0] * unseen[1] + unseen[0] * seen[1]
+        return np.where(self.is_square, 2 * between / _FREEDOM, (unseen[0] * unseen[1] + between) / 3).sum(
+            axis=0
+        )
 
 
 STRESS = Product(flow_quantities.stress_factors, np.eye(N_COMPONENTS)[..., None])
