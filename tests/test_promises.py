@@ -127,6 +127,24 @@ def test_stored_spectra_and_lagged_cells_still_give_their_figures():
     assert table.peak_outflow.values == pytest.approx([381.76, 275.96], abs=0.01)
 
 
+def test_stored_mean_flows_are_still_combined_and_listed():
+    folder = RELEASED / "means-1"
+    old = xr.load_dataset(folder / "bands.nc")
+    new = daskrecon.member_mean(folder / "tiles.nc", group_by="latitude")
+    assert set(old.variables) <= set(new.variables)
+    assert (abs(new.mean_flow - old.mean_flow) < 0.2 * old.mean_flow_error).all()
+    assert daskrecon.mean_flow_table(old).rotation_rate.notnull().all()
+
+
+def test_a_stored_prior_with_a_mean_flow_and_a_stored_stress_still_hold():
+    maps, kernels = (RELEASED / f"format-1/{name}.nc" for name in ("maps", "kernels"))
+    assert_repeats(RELEASED / "means-1/result.nc", maps, kernels, prior=RELEASED / "means-1/prior.nc")
+    old = xr.load_dataset(RELEASED / "means-1/power.nc")
+    new = daskrecon.flow_spectrum(maps, kernels, depths=old.depth)
+    assert set(old.variables) <= set(new.variables)
+    assert (abs(new.stress - old.stress) < 0.2 * old.stress_error).all()
+
+
 def test_imports_point_down():
     package = Path(daskrecon.__file__).parent
     for height, names in enumerate(LAYERS):

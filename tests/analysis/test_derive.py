@@ -145,6 +145,7 @@ def test_the_error_of_a_shear_stress_covers_any_correlation_of_the_unseen_flow()
     assert (abs(found.reynolds_stress) < 0.1 * found.reynolds_stress_error).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["posterior", "noise"])
 def test_draws_remove_the_bias_of_quadratic_quantities_and_give_honest_errors(kind):
     result, truth = noisy_experiments(kind, members=40, draws=16)

@@ -49,6 +49,7 @@ def test_plane_waves_have_their_variance_in_the_right_part_component_and_bin(ins
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("edges", ["periodic", "open"])
 def test_pure_noise_of_any_level_has_no_power_and_error_bars_that_fall_with_the_members(instrument, edges):
     times = observe(instrument, flow_of(instrument[0], np.zeros((3, SIZE, SIZE))), range(12))
@@ -99,6 +100,7 @@ def test_the_stress_and_the_helicity_of_a_wave_are_its_means_in_real_space(instr
     assert abs(found.helicity - found.model_helicity) < 4 * found.helicity_error < abs(found.helicity)
 
 
+@pytest.mark.long
 def test_the_errors_of_stress_and_helicity_are_their_scatter(instrument):
     flow = daskrecon.synthetic_flow((SIZE, SIZE), pixel=PIXEL, depths=instrument[0].depth.values)[
         ["velocity"]
@@ -114,6 +116,7 @@ def test_the_errors_of_stress_and_helicity_are_their_scatter(instrument):
     assert np.sqrt(np.nanmean(np.square(helicity))) == pytest.approx(1, abs=0.45)
 
 
+@pytest.mark.long
 def test_a_shallow_flow_is_not_detected_at_depth_even_with_gaps(instrument):
     flow = daskrecon.synthetic_flow((SIZE, SIZE), pixel=PIXEL, depths=instrument[0].depth.values)[
         ["velocity"]

@@ -49,6 +49,7 @@ def misses(result):
     return (result.mean_flow - sheared(DEPTHS))[..., :2, :]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "edges"), [("maps", "periodic"), ("times", "open")])
 def test_one_tile_shows_its_shear_and_its_draws_agree_with_the_error(kind, edges):
     case = tiles(kind, 1)
@@ -85,6 +86,7 @@ def test_tiles_that_were_tracked_at_other_rates_show_one_rotation(weak):
     np.testing.assert_allclose(second.zonal_flow, first.zonal_flow, atol=0.5)
 
 
+@pytest.mark.long
 def test_the_commands_give_rotation_against_latitude_and_depth(weak, tmp_path, capsys):
     paths = [str(tmp_path / name) for name in ("cubes.nc", "mean.nc", "t.csv", "t.png")]
     daskrecon.save(weak, paths[0])

@@ -11,6 +11,7 @@ from tests.numerics.known_prior import known_prior, samples
 from tests.report.cubes import cell_of_times
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("flows", ["one", "different"])
 def test_the_error_of_a_mean_is_its_distance_from_the_mean_flow(paper, flows):
     prior, count = known_prior(paper.prior), 6

@@ -35,6 +35,7 @@ def interrupt(*args, after=2, **kwargs):
         run_campaign(*args, progress=stop_after(after), **kwargs)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", OUTPUTS)
 @pytest.mark.parametrize("count", [None, 3])
 def test_the_file_holds_what_reconstruct_gives(awkward, tmp_path, name, count):

@@ -27,6 +27,7 @@ def turned(times):
     )
 
 
+@pytest.mark.long
 def test_every_member_has_its_signs_judged_under_every_method(timed, tmp_path):
     three = joined(timed.maps, turned(timed.maps), timed.maps)
     options = {"noise": timed.noise, "depths": [1.0]}
@@ -154,6 +155,7 @@ def test_guessed_kernels_vouch_for_no_depth(paper):
     assert not daskrecon.reconstruct(paper.maps, paper.kernels.assign_attrs(assumed_kernels=1)).reliable.any()
 
 
+@pytest.mark.long
 def test_a_map_that_its_cell_fills_keeps_the_outflow_within_a_wider_interval():
     kernels, noise = daskrecon.synthetic_instrument(size=(32, 32), pixel=2.0, days=300)
     flow = planted_flow([Cell(radius=8)], [(64, 64)], (64, 64), kernels.depth.values, pixel=2.0)

@@ -23,6 +23,7 @@ def test_help_needs_no_heavy_library(command):
     assert not imported & {"dask", "xarray", *["numpy"] * (not lists_methods)}
 
 
+@pytest.mark.long
 def test_demo_leaves_a_cube_and_a_picture(tmp_path, capsys):
     assert main(["demo", str(tmp_path / "demo")]) == 0
     result, truth = (

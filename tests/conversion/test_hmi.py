@@ -120,6 +120,7 @@ def test_times_in_another_unit_are_noticed(tmp_path):
     assert daskrecon.convert(path, units="s").sigma.max() < 30
 
 
+@pytest.mark.long
 def test_empty_tiles_are_recorded_and_the_others_reach_a_fits_file_with_their_place(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for n, values in enumerate([noisy(), 0 * noisy()]):

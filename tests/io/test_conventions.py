@@ -17,6 +17,7 @@ from tests.io.foreign import DEPTHS, velocity, write_hmi
 from tests.report.cubes import cell_of_times
 from workflows.simulated_tiles import write_tile
 
+pytestmark = pytest.mark.long
 DAYS = np.array(["2020-01-01", "2020-01-02", "2020-01-03"], "M8[ns]")
 QUICK = {"realisations": 2, "depths": [1, 2, 3]}
 

@@ -22,6 +22,7 @@ def test_good_maps_fit_and_raise_no_doubt(paper):
     assert not cases.doubts(paper.result)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["optimal", "wiener", "interpolate"])
 def test_residuals_are_the_maps_less_the_cube_seen_through_the_kernels(awkward, method):
     result = awkward.solve(method=method, residuals=True, depths=awkward.kernels.depth)

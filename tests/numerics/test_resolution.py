@@ -7,6 +7,7 @@ import daskrecon
 from tests import cases
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["optimal", "wiener", "lstsq", "interpolate"])
 def test_new_kernels_are_the_response_to_a_point_flow(awkward, method):
     """The cube at r, for a flow at r', is F(r' - r) dV."""

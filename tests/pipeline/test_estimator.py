@@ -188,6 +188,7 @@ def test_a_gain_is_not_shared_where_it_relies_on_noise_that_cancels(inverted):
     assert "noise_class" not in result.coords
 
 
+@pytest.mark.long
 def test_each_members_error_bars_are_its_own(paper):
     """Flows from a known prior, with noise of each member's sigma, through one gain for them all."""
     prior, template = known_prior(paper.prior), daskrecon.synthetic_flow((45, 45))

@@ -182,6 +182,7 @@ def test_many_cubes_go_on_after_an_interruption_and_past_bad_ones(quiet, tmp_pat
         assert_same(times.isel(member=3), times.isel(member=0))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::daskrecon.DataWarning")
 def test_every_command_takes_measured_times_without_kernels(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -16,6 +16,8 @@ from daskrecon.synthetic.doppler import doppler_of
 from daskrecon.waves.sensitivity import noise_of
 from tests.waves.conftest import FEW, doppler
 
+pytestmark = pytest.mark.long
+
 
 def change(times, reference):
     """The RMS difference in each channel, in units of its noise."""

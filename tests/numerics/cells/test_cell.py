@@ -120,6 +120,7 @@ def test_pure_noise_gets_an_upper_limit_and_no_reliable_depth(instrument):
     assert 0 < result.peak_outflow_limit < 35
 
 
+@pytest.mark.long
 def test_a_fading_cell_stays_inside_its_interval_or_under_its_limit(instrument):
     widths = []
     for speed in (100, 30, 10, 3, 1):
@@ -210,6 +211,7 @@ def test_a_given_prior_lends_the_cell_its_shapes(instrument):
     xr.testing.assert_allclose(result.velocity, solve(instrument, maps, density=density).velocity, atol=1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("speed", [350, -120])
 def test_azimuthal_orders_find_a_cell_that_has_drifted(instrument, speed):
     cell = Cell(speed=speed, radius=9)

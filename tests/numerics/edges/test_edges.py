@@ -229,6 +229,7 @@ def test_a_seam_in_periodic_maps_is_reported(paper):
     assert not result.reliable.any()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("periodic", [0, 1])
 @pytest.mark.parametrize("side", [8, 24, 34])
 def test_a_map_that_is_mostly_gaps_does_not_spoil_the_others(paper, periodic, side):

@@ -41,6 +41,7 @@ def test_draws_scatter_by_the_error(inverted):
     np.testing.assert_allclose(variance, result.error**2, rtol=3 * 0.5 / np.sqrt(48))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("window", [{}, {"y": slice(33), "x": slice(35)}])
 def test_sixteen_quiet_members_do_nearly_as_well(inverted, window):
     maps, truth = (
