@@ -76,15 +76,16 @@ def _prior_of(inputs: Inputs, sample: list[Member], sources: Any, run: Run) -> P
         return {index: _unpickled(inputs, found[index]) for index in turns}
 
     def fitted(found: dict[int, Survey]) -> Prior:
-        pickled = [_pickled(member, found[member.index]) for member in sample]
+        pickled = [_pickled(member, found[member.index]) for member in sample if member.index in found]
         return values([run(_fit_pickled, shared, pickled, lazy)])[0]
 
-    found = _without_noisy(surveys([Group(member, [member]) for member in sample], None), names)
-    sample = [member for member in sample if member.index in found]
-    prior = fitted(found)
+    found = surveys([Group(member, [member]) for member in sample], None)
     if any(member.gapped for member in sample):
-        prior = fitted(surveys(filling_groups(replace(inputs, prior=prior), sample), prior))
-    return _refusing_false_zero(prior, sample[0].name)
+        first = fitted(_without_noisy(found, None))
+        found = surveys(filling_groups(replace(inputs, prior=first), sample), first)
+    found = _without_noisy(found, names)
+    prior = fitted(found)
+    return _refusing_false_zero(prior, names[min(found)])
 
 
 def _filler(inputs: Inputs, member: Member, source: Any, prior: Prior) -> Filler:
@@ -138,8 +139,11 @@ def _refusing_false_zero(prior: Prior, name: str) -> Prior:
     return prior
 
 
-def _without_noisy(surveys: dict[int, Survey], names: dict[int, str]) -> dict[int, Survey]:
-    """Leave out a member whose sigma is far too small, which would spoil the prior for all."""
+def _without_noisy(surveys: dict[int, Survey], names: dict[int, str] | None) -> dict[int, Survey]:
+    """Leave out a member whose sigma is far too small, which would spoil the prior for all.
+
+    It is named if there are `names`. While gaps are closed only roughly, their kinks look the same.
+    """
     if len(surveys) < 3:
         return surveys
     finest = [next(k_bin for k_bin in one.bins[::-1] if k_bin.data.size) for one in surveys.values()]
@@ -147,6 +151,6 @@ def _without_noisy(surveys: dict[int, Survey], names: dict[int, str]) -> dict[in
         [ratio(squared(k_bin.data), k_bin.noise.power(k_bin.modes)).mean() for k_bin in finest], 1
     )
     noisy = np.array(list(surveys))[noise > _NOISY * np.median(noise)]
-    for index in noisy:
-        notify(f"{names[index]}: it is far noisier than its sigma says, so a shared prior ignores it.")
+    for name in [names[index] for index in noisy] if names else ():
+        notify(f"{name}: it is far noisier than its sigma says, so a shared prior ignores it.")
     return {index: one for index, one in surveys.items() if index not in noisy}

@@ -1,6 +1,7 @@
 """Runs that could end with a plausible but wrong result, or lose something on the way."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -198,3 +199,11 @@ def test_a_skipped_directive_takes_no_other_along():
     ]
     skipped = _whole_options(["-n", "--mem", "select"])
     assert [line for line in lines if not any(text in line for text in skipped)] == [lines[1], lines[3]]
+
+
+def test_a_gap_does_not_make_a_member_look_noisy(timed):
+    times = timed.members(3)
+    times.travel_time[1, :, 10:16, 10:16] = np.nan
+    with warnings.catch_warnings(action="error", category=daskrecon.DataWarning):
+        prior = daskrecon.fit_prior(times, timed.kernels, noise=timed.noise)
+    assert prior.sizes["fitted_member"] == 3
