@@ -37,9 +37,8 @@ class Product:
         1/ν, as in a covariance from ν samples: ν is the weight of the default mixture in the prior's fit.
         """
         between = seen[0] * unseen[1] + unseen[0] * seen[1]
-        return np.where(self.is_square, 2 * between / _FREEDOM, (unseen[0] * unseen[1] + between) / 3).sum(
-            axis=0
-        )
+        terms = np.where(self.is_square, 2 * between / _FREEDOM, (unseen[0] * unseen[1] + between) / 3)
+        return np.sqrt(terms).sum(axis=0) ** 2  # In a helical flow, all terms err the same way.
 
 
 STRESS = Product(flow_quantities.stress_factors, np.eye(N_COMPONENTS)[..., None])
