@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskrecon.analysis.patches import Patch, member_values, origins
+from daskrecon.analysis.patches import Patch, member_coordinates, member_values, origins
 from daskrecon.campaign.members import FileMember, Members
 from daskrecon.errors import InputError, notify
 from daskrecon.schema import axes
@@ -35,7 +35,7 @@ class Groups:
 def check_grouping(members: Members, group_by: str | None, bins: Bins, in_catalogue: bool) -> None:
     """Refuse, before the maps are searched, a grouping that cannot be made."""
     header = members.header
-    described = [str(n) for n, v in header.coords.items() if v.dims in ((), ("member",)) and n != "member"]
+    described = member_coordinates(header)
     if group_by not in (None, *BUILT_IN, *described) and not in_catalogue:
         raise InputError(
             members.names[0],

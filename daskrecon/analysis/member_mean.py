@@ -9,7 +9,7 @@ import xarray as xr
 from daskrecon.analysis.flow_cubes import by_member
 from daskrecon.analysis.grouping import Bins, Groups, binned
 from daskrecon.analysis.mean_flow import DATA, has_mean_data, joint_mean_flow
-from daskrecon.analysis.patches import in_degrees, member_values, tile_angle
+from daskrecon.analysis.patches import in_degrees, member_coordinates, member_values, tile_angle
 from daskrecon.campaign.members import failures_of, pass_over
 from daskrecon.campaign.reading import odd_members, probe_places, repeated_members
 from daskrecon.errors import InputError, notify
@@ -28,7 +28,7 @@ _GRAVE = Doubt.poor_fit | Doubt.sigma_disagrees | Doubt.noise_amplified | Doubt.
 _PLACE = ("latitude", "central_meridian_distance", "tracking_velocity", "time")
 _SAME_LATITUDE, _DEGREE_DIGITS = 1.0, 1
 _IN_ANY = ("gap", "near_edge")
-_OF_MEMBERS: tuple[str, ...] = (
+_OF_MEMBERS = (
     "failure",
     "doubts",
     "converged",
@@ -36,9 +36,9 @@ _OF_MEMBERS: tuple[str, ...] = (
     "chi_square",
     "sigma",
     "residual",
+    "mean_flow_scatter",
     *CARRIED,
 )
-_OF_MEMBERS += ("mean_flow_scatter",)
 
 
 def member_mean(
@@ -123,7 +123,7 @@ def _groups(data: xr.Dataset, group_by: str | None, bins: Bins, source: str) -> 
         if bins is not None:
             raise InputError("`bins`", "there is no quantity to bin", "Add `group_by`, such as 'latitude'.")
         return Groups(np.zeros(data.sizes["member"], np.intp), np.array(["all"]))
-    choices = [str(n) for n, c in data.coords.items() if c.dims in ((), ("member",)) and n != "member"]
+    choices = member_coordinates(data)
     if group_by not in choices:
         remedy = f"Choose from {', '.join(choices)}." if choices else "Give the members such a coordinate."
         raise InputError(source, f"there is no '{group_by}' to group by", remedy)

@@ -36,6 +36,11 @@ def allocate(shape: tuple[int, ...]) -> NDArray[np.float32]:
         return np.memmap(file, np.float32, "w+", shape=shape)
 
 
+def member_coordinates(header: xr.Dataset) -> list[str]:
+    """The names of the coordinates that describe the members."""
+    return [str(n) for n, v in header.coords.items() if v.dims in ((), ("member",)) and n != "member"]
+
+
 def member_values(header: xr.Dataset, name: str) -> NDArray[Any]:
     """A coordinate for each member, also if all share one value."""
     return np.broadcast_to(header[name].values, header.sizes["member"])

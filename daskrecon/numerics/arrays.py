@@ -42,6 +42,12 @@ def on_depths(products: Array, profiles: Array) -> Array:
     return ((profiles @ products) * profiles).sum(axis=-1)
 
 
+def symmetric_root(covariance: Array) -> Array:
+    """The symmetric R with ``R R = covariance``. Eigenvalues that rounding left negative count as 0."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+
+
 def centred(size: int) -> Array:
     """Ascending integers with 0 at ``size // 2``, as after `numpy.fft.fftshift`."""
     return np.arange(size) - size // 2

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 from scipy.special import softmax
 
-from daskrecon.numerics.arrays import Array, ratio
+from daskrecon.numerics.arrays import Array, ratio, symmetric_root
 from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.forward import Forward
 from daskrecon.numerics.grid import Grid, Modes
@@ -119,7 +119,7 @@ def profile_prior(members: list[MeanData], depth: Array) -> ProfilePrior:
     reach = max(np.interp(0.99 * weight[-1], weight, depth), depth[1]) - depth[0]
     lag = np.sqrt(5) * np.abs(np.subtract.outer(depth, depth)) / (reach * _LENGTHS[:, None, None])
     correlations = (1 + lag + lag**2 / 3) * np.exp(-lag)
-    roots = np.array([_root(correlation) for correlation in correlations])
+    roots = np.array([symmetric_root(correlation) for correlation in correlations])
     variance, correlation = np.zeros(N_COMPONENTS), np.stack([correlations.mean(axis=0)] * N_COMPONENTS)
     level = np.ones(N_COMPONENTS)
     for component in range(N_COMPONENTS):
@@ -167,7 +167,7 @@ def profile(data: MeanData, depth: Array) -> Profile:
     whitening = np.linalg.inv(np.linalg.cholesky(data[rows].covariance * np.outer(raised, raised)))
     kernel = whitening @ data.kernel[rows].reshape(rows.sum(), -1)
     # m = B c. The coefficients c of the process have unit variance, and those of uniform flows no prior.
-    process = scipy.linalg.block_diag(*map(_root, prior.variance[:, None, None] * prior.correlation))
+    process = scipy.linalg.block_diag(*map(symmetric_root, prior.variance[:, None, None] * prior.correlation))
     uniform = np.kron(np.eye(N_COMPONENTS), np.ones((depth.size, 1)))[:, feeling.any(axis=1)]
     uniform = uniform @ scipy.linalg.orth((kernel @ uniform).T, rcond=1e-6)
     basis = np.hstack([process, uniform * ratio(1.0, np.linalg.norm(kernel @ uniform, axis=0))])
@@ -176,8 +176,3 @@ def profile(data: MeanData, depth: Array) -> Profile:
     gain = np.zeros((len(basis), rows.size))
     gain[:, rows] = root @ orthogonal[: rows.sum()].T @ whitening
     return Profile(gain @ np.nan_to_num(data.values), root, gain)
-
-
-def _root(covariance: Array) -> Array:
-    values, vectors = np.linalg.eigh(covariance)
-    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T

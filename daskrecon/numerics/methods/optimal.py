@@ -6,9 +6,17 @@ of the component · rank coefficients that the kernels see.
 """
 
 import numpy as np
-import scipy.linalg
 
-from daskrecon.numerics.arrays import Array, adjoint, matvec, on_depths, ratio, real_times, resampling
+from daskrecon.numerics.arrays import (
+    Array,
+    adjoint,
+    matvec,
+    on_depths,
+    ratio,
+    real_times,
+    resampling,
+    symmetric_root,
+)
 from daskrecon.numerics.channels import Channels
 from daskrecon.numerics.components import N_COMPONENTS
 from daskrecon.numerics.depth_basis import DepthBasis
@@ -182,8 +190,7 @@ class Optimal(Method):
         knots, factors = prior.interpolation(modes)
         parts = np.zeros((len(modes), normals.shape[2]), complex)
         for knot in np.unique(knots):
-            values, vectors = scipy.linalg.eigh(prior.knots[knot].reshape(parts.shape[1], -1))
-            root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+            root = symmetric_root(prior.knots[knot].reshape(parts.shape[1], -1))
             for side in (0, 1):
                 here = knots[:, side] == knot
                 parts[here] += np.sqrt((factors[here, side] / self._area(modes[here]))[:, None]) * (
