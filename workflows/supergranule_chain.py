@@ -75,7 +75,9 @@ def chain(folder: Path, seeds: range) -> dict[str, float]:
     for name, flow in true.items():
         miss = cell[name].interp(at) - flow
         scores[f"relative error of {name}"] = float(np.sqrt((miss**2).sum() / (flow**2).sum()))
-        scores[f"{name} within one error"] = float((abs(miss) < cell[f"{name}_error"].interp(at)).mean())
+        in_errors = abs(miss) / cell[f"{name}_error"].interp(at)
+        scores[f"{name} within one error"] = float((in_errors < 1).mean())
+        scores[f"{name} within two errors"] = float((in_errors < 2).mean())
     ends = ("peak outflow, low", "peak outflow", "peak outflow, high")
     return (
         scores

@@ -8,7 +8,6 @@ each sample maximises the marginal likelihood about a centre that is drawn from 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -21,20 +20,21 @@ from daskrecon.numerics.depth_basis import DepthBasis
 from daskrecon.numerics.prior.shapes import PARTS, Shapes
 from daskrecon.numerics.prior.weights import usual_shares, weights_of_unit_flow
 
-# These were chosen on the families of workflows/cell_intervals.py that are not kept aside, as the made-up
-# instrument and measured travel times show them, and on cells of workflows/supergranule_chain.py.
+# These were chosen by the log score of the flow and its error bars. The cases were the families of
+# workflows/cell_intervals.py that are not kept aside, as the made-up instrument and measured travel times
+# show them, and cells of workflows/supergranule_chain.py.
 _SIZE_STEP = 1.5  # from one size of cell to the next
 _EXTENTS = (0.7, 2.0, 5.0)  # of the flow around a cell, over its size
 _FINE_LAYERS = (0.3, 0.15)  # their width and correlation length, for jets and steps
+_LAYERS = 5.0  # the share of a broad layer over that of any other shape in depth
 _FADING = 1.0  # of ln share with the mean u of a shape, since convection is slower at depth
 _SKIN = 1.0  # Mm; a flow that is faster above this depth than below has a smaller share
-_CLOSED_CELLS = 3.0  # their share over that of other flows that conserve mass
 # Travel times hardly feel the upflow, so noise and wrong kernels pass for one. Given a density, one that
 # breaks mass conservation therefore keeps only this much of its share.
 _FREE_UPFLOW_IN_TIMES = 0.1
 _SMOOTH_LENGTH = 0.5  # in u; shapes that vary faster have a smaller share
 # The standard deviations of ln weight: of each shape, and shared by a part or by a shape in all parts.
-_RADIAL_SPREAD, _DEPTH_SPREAD, _PART_SPREAD, _SHAPE_SPREAD = 2.0, 1.0, 1.5, 1.0
+_RADIAL_SPREAD, _DEPTH_SPREAD, _PART_SPREAD, _SHAPE_SPREAD = 2.0, 1.0, 0.7, 1.5
 
 UNSEEN = 1e-2  # signal over noise, in power, under which a combination of the data is left out
 
@@ -55,52 +55,19 @@ class CellShapes:
     depth: Shapes
     projection: Array  # (part · rank, part · node): from profiles in depth to the kernels' coefficients
     seen: Array  # (shape, part · rank, part · rank): the shapes in depth, as the kernels see them
-    free_upflow: float = 1.0  # a factor on the share of an upflow that breaks mass conservation
+    usual: CellPrior  # the centre of the hyperprior; only the ratios of its weights count
 
     @classmethod
     def of(cls, modes: RadialModes, depth: Shapes, basis: DepthBasis, of_maps: bool) -> "CellShapes":
+        radial, sizes = _radial_shapes(modes)
+        is_layer = np.einsum("sdd->sd", depth.covariance).argmax(axis=1) > 0
         depth = depth.with_fine_layers(*_FINE_LAYERS)
+        favour = np.ones(len(depth.covariance))
+        favour[np.flatnonzero(is_layer)] = _LAYERS
+        in_depth = _usual_in_depth(depth, favour, 1.0 if of_maps else _FREE_UPFLOW_IN_TIMES)
         projection = np.kron(np.eye(N_COMPONENTS), basis.analysis @ resampling(depth.depth, basis.depth))
-        return cls(
-            _radial_shapes(modes),
-            depth,
-            projection,
-            depth.seen_through(basis),
-            1.0 if of_maps else _FREE_UPFLOW_IN_TIMES,
-        )
-
-    @cached_property
-    def usual(self) -> CellPrior:
-        """The centre of the hyperprior. Only the ratios of its weights count."""
-        depth, variances = self.depth, self.depth.variances()
-        shares = (usual_shares(depth) / (1 + (_SMOOTH_LENGTH * depth.roughness()) ** 2)).reshape(
-            len(variances), -1
-        )
-        profiles = np.einsum("sdd->sd", depth.covariance)
-        nodes = np.arange(depth.depth.size)
-        shares *= np.exp(-_FADING * depth.step * (profiles @ nodes) / profiles.sum(axis=1))
-        # The waves hardly feel the top layers, so a flow that is confined to them would go unchecked.
-        flows = depth.embeddings[:, None, :2].sum(axis=2)
-        power = ((flows @ depth.covariance) * flows).sum(axis=-1)
-        top = depth.depth < _SKIN
-        if 0 < top.sum() < nodes.size:
-            shares /= np.maximum(ratio(power[..., top].max(axis=-1), power[..., ~top].max(axis=-1)), 1)
-        free, conserving = PARTS.index("lift"), slice(PARTS.index("conserving_along"), None)
-        # Where the upflow fades towards both ends of the depths, it is that of a closed cell.
-        ends = profiles[:, [0, -1]].max(axis=1)
-        shares[PARTS.index("conserving_lift") :, ends < 0.2] *= _CLOSED_CELLS
-        weights = shares / shares.sum() * weights_of_unit_flow(variances, 0.0).reshape(shares.shape)
-        if depth.ties is not None:
-            # An upflow that breaks mass conservation gets its small share of the one that keeps it.
-            lift = (weights * variances[..., 2]).sum(axis=1)
-            weights[free] *= (
-                self.free_upflow
-                * lift[conserving].sum()
-                / shares[conserving].sum()
-                * shares[free].sum()
-                / lift[free]
-            )
-        return CellPrior(np.full(len(self.radial), 1 / len(self.radial)), weights.ravel())
+        usual = CellPrior(sizes / sizes.sum(), in_depth)  # Small cells have a smaller share.
+        return cls(radial, depth, projection, depth.seen_through(basis), usual)
 
     def covariances(self, prior: CellPrior) -> tuple[Array, Array]:
         """The two factors of C, on the radial modes and on the kernels' coefficients."""
@@ -123,26 +90,52 @@ class CellShapes:
         return scipy.linalg.block_diag(_RADIAL_SPREAD * np.eye(len(self.radial)), np.hstack(in_depth))
 
 
-def _radial_shapes(modes: RadialModes) -> Array:
-    """Random potentials that vary on the scale of a size, and fade at a few times that distance.
+def _usual_in_depth(depth: Shapes, favour: Array, free_upflow: float) -> Array:
+    """(part · shape,): the weights w of a cell of which nothing is known.
 
-    Their transforms have the covariance ``a(k) a(k') exp(-(k ∓ k')² extent² / 2)``, summed over both signs.
-    The spectrum a is a Gaussian times k, or for a cell with a cusp at its centre falls only as 1/k⁴.
+    `favour` (shape,) and `free_upflow` are factors on the shares of each shape, and of an upflow that breaks
+    mass conservation.
+    """
+    variances, nodes = depth.variances(), np.arange(depth.depth.size)
+    smoothness = 1 / (1 + (_SMOOTH_LENGTH * depth.roughness()) ** 2)
+    shares = (usual_shares(depth) * smoothness).reshape(len(variances), -1) * favour
+    profiles = np.einsum("sdd->sd", depth.covariance)
+    shares *= np.exp(-_FADING * depth.step * (profiles @ nodes) / profiles.sum(axis=1))
+    # The waves hardly feel the top layers, so a flow that is confined to them would go unchecked.
+    flows = depth.embeddings[:, None, :2].sum(axis=2)
+    power = ((flows @ depth.covariance) * flows).sum(axis=-1)
+    top = depth.depth < _SKIN
+    if 0 < top.sum() < nodes.size:
+        shares /= np.maximum(ratio(power[..., top].max(axis=-1), power[..., ~top].max(axis=-1)), 1)
+    weights = shares / shares.sum() * weights_of_unit_flow(variances, 0.0).reshape(shares.shape)
+    if depth.ties is not None:
+        # An upflow that breaks mass conservation gets its small share of the one that keeps it.
+        free, conserving = PARTS.index("lift"), slice(PARTS.index("conserving_along"), None)
+        upflow = (weights * variances[..., 2]).sum(axis=1)
+        share = free_upflow * shares[free].sum() / shares[conserving].sum()
+        weights[free] *= share * upflow[conserving].sum() / upflow[free]
+    return weights.ravel()
+
+
+def _radial_shapes(modes: RadialModes) -> tuple[Array, Array]:
+    """Random potentials that vary on the scale of a size and fade at a few times that; and those sizes in Mm.
+
+    Their transforms have the covariance ``a(k) a(k') exp(-(k ∓ k')² extent² / 2)``, summed over both signs,
+    with the spectrum ``a = k exp(-k² size² / 2)``.
     """
     k, widest = modes.k, modes.extent
     smallest = min(2.5 / k[-1], widest / 2)
-    sizes = smallest * _SIZE_STEP ** np.arange(np.log(widest / 2 / smallest) // np.log(_SIZE_STEP) + 1)
     to_modes = np.linalg.inv(modes.spectra(k))
     upflow = modes.profiles(np.linspace(0, 2 * widest, 4 * k.size))[2]
-    shapes = []
-    for size in sizes:
-        smooth, cusped = k * np.exp(-0.5 * (k * size) ** 2), k * (1 + (k * size) ** 2 / 4) ** -2.5
-        kinds = [(smooth, extent) for extent in np.unique(np.minimum(np.multiply(_EXTENTS, size), widest))]
-        for spectrum, extent in [*kinds, (cusped, _EXTENTS[0] * size)]:
+    shapes, sizes = [], []
+    for size in smallest * _SIZE_STEP ** np.arange(np.log(widest / 2 / smallest) // np.log(_SIZE_STEP) + 1):
+        spectrum = k * np.exp(-0.5 * (k * size) ** 2)
+        for extent in np.unique(np.minimum(np.multiply(_EXTENTS, size), widest)):
             links = sum(np.exp(-0.5 * (np.add.outer(k, sign * k) * extent) ** 2) for sign in (-1, 1))
             shape = to_modes @ (np.outer(spectrum, spectrum) * links) @ to_modes.T
             shapes.append(shape / ((upflow @ shape) * upflow).sum(axis=1).max())
-    return np.array(shapes)
+            sizes.append(size)
+    return np.array(shapes), np.array(sizes)
 
 
 def cholesky(covariance: Array) -> Array:

@@ -27,8 +27,8 @@ def random_shapes(rng):
     """Two shapes in radius and two in depth, for kernels that see every node."""
     radial, depth = (rng.normal(size=(2, size, size)) for size in (MODES, NODES))
     shapes = Shapes(np.expm1(np.arange(NODES) / 2), depth @ depth.swapaxes(1, 2))
-    seen = shapes.summed(np.eye(6))
-    return CellShapes(radial @ radial.swapaxes(1, 2), shapes, np.eye(3 * NODES), seen)
+    seen, usual = shapes.summed(np.eye(6)), CellPrior(np.ones(2), np.ones(6))
+    return CellShapes(radial @ radial.swapaxes(1, 2), shapes, np.eye(3 * NODES), seen, usual)
 
 
 def test_mean_and_draws_are_those_of_a_dense_solve_with_a_flat_prior_on_the_trends():
