@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,10 +27,9 @@ from daskrecon.campaign.inputs import Given
 from daskrecon.campaign.members import MapsInput, Members, find_members
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.campaign.provenance import input_files
-from daskrecon.campaign.reading import read_members, reading
+from daskrecon.campaign.reading import read_to_combine, reading
 from daskrecon.errors import InputError
 from daskrecon.schema import axes
-from daskrecon.schema.channel_labels import label_dims, label_shape
 from daskrecon.schema.units import SOLAR_RADIUS
 
 _SAME_PLACE = 0.1  # degrees, or about a pixel
@@ -131,10 +129,10 @@ def average(
     ) as notices:
         members = find_members(maps, pass_over_failed=True, progress=progress)
         other = None if detect_on is None else _matching(detect_on, members, progress)
-        members = _read(without_weak_waves(members, least_wave_power), progress)
+        members = read_to_combine(without_weak_waves(members, least_wave_power), progress)
         days = None if lags is None else check_lags(members, lags, frame)
         if other is not None:
-            searched = _read(other, progress)
+            searched = read_to_combine(other, progress)
         else:
             searched = (catalogue is None and other_halves(members)) or members
         grid = Patch.of(members.header)
@@ -253,21 +251,6 @@ def _matching(detect_on: MapsInput, members: Members, progress: Progress) -> Mem
                 fault = f"its {names[0]} is {there[m]:g}, and that of {members.names[m]} is {here[m]:g}"
                 raise InputError(other.names[m], fault, "Give tiles of the same places, in the same order.")
     return other
-
-
-def _read(members: Members, progress: Progress) -> Members:
-    """Of a member's covariance only the RMS is used, and that only where it has no `sigma`."""
-    header, listed = members.header, list(members.listed)
-    for member in listed:
-        if not (member.noise and np.isnan(member.sigma).all()):
-            sigma = np.nan_to_num(member.sigma, nan=np.inf if "sigma" in header else 0.0)
-            listed[member.index] = replace(member, sigma=sigma, noise=None)
-    members = read_members(
-        replace(members, listed=listed), judge_noise=False, combined=True, progress=progress
-    )
-    sigma = np.array([member.sigma for member in members.listed]).reshape(-1, *label_shape(header))
-    known = (("member", *label_dims(header)), np.where(np.isfinite(sigma), sigma, np.nan))
-    return replace(members, header=members.header.assign(sigma=known))
 
 
 def _in_sound(cells: xr.Dataset, members: Members) -> xr.Dataset:

@@ -4,16 +4,18 @@ from collections.abc import Iterator
 from dataclasses import astuple, dataclass
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
 from daskrecon.analysis.labels import pairs_of
-from daskrecon.campaign.members import MapsInput, Members, close_files, find_members
+from daskrecon.campaign.inputs import Given
+from daskrecon.campaign.members import MapsInput, Members
 from daskrecon.campaign.noise import noise_from_members
 from daskrecon.campaign.progress import Progress, no_progress
-from daskrecon.cluster.execution import opaque, stream
+from daskrecon.campaign.provenance import input_files
+from daskrecon.campaign.reading import reading, sound_members
+from daskrecon.cluster.execution import stream, task
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import Array, ratio, squared
 from daskrecon.numerics.edges.trend import fluctuations
@@ -49,17 +51,21 @@ def estimate_spectra(
     The powers are spectral densities P in m² s⁻² Mm²: a map's variance is ``∫ P d²k / (2π)²``. Open maps
     lose their trend and are tapered.
     """
-    sets = {
-        name: find_members(maps, need_sigma=False)
-        for name, maps in (("signal", signal), ("noise", noise))
-        if maps is not None
-    }
-    if not sets:
+    given = {name: maps for name, maps in (("signal", signal), ("noise", noise)) if maps is not None}
+    if not given:
         raise InputError(
             "`daskrecon.estimate_spectra`", "no maps were given", "Give `signal`, `noise` or both."
         )
-    if any("channel" in members.header.dims for members in sets.values()):
-        return _of_travel_times(sets)
+    with reading([file for maps in given.values() for file in input_files(maps, Given())]):
+        sets = {name: sound_members(maps, progress) for name, maps in given.items()}
+        return _of_maps(sets, progress) if all(map(_are_maps, sets.values())) else _of_travel_times(sets)
+
+
+def _are_maps(members: Members) -> bool:
+    return "channel" not in members.header.dims
+
+
+def _of_maps(sets: dict[str, Members], progress: Progress) -> xr.Dataset:
     first, last = (members.header for members in (next(iter(sets.values())), list(sets.values())[-1]))
     labels = {d: first[d].values for d in ("target_depth", "component")}
     if last.sizes["target_depth"] != labels["target_depth"].size or list(last.component.values) != list(
@@ -102,7 +108,6 @@ def estimate_spectra(
                 )
             except InputError as error:
                 notify(f"No {NAME} is written. {error}")
-    close_files()
     return spectra
 
 
@@ -114,10 +119,7 @@ def _of_travel_times(sets: dict[str, Members]) -> xr.Dataset:
             "For travel times, give `noise` alone: the flow's spectrum is learnt from the data.",
         )
     quiet = sets["noise"]
-    try:
-        noise = noise_from_members(quiet, quiet.header, pairs_of(channels_of(quiet.header)))
-    finally:
-        close_files()
+    noise = noise_from_members(quiet, quiet.header, pairs_of(channels_of(quiet.header)))
     return xr.Dataset({NAME: covariance_variable(noise, quiet.header, ("y", "x"))}, attrs=stamp("spectra"))
 
 
@@ -128,9 +130,7 @@ def _average(members: Members, name: str, progress: Progress) -> tuple[Array, Ar
     def graphs() -> Iterator[Delayed]:
         for start in range(0, len(members), _MEMBERS_PER_TASK):
             batch = range(start, min(start + _MEMBERS_PER_TASK, len(members)))
-            yield dask.delayed(sum)(
-                [dask.delayed(_totals)(members.load(i), grid, periodic) for i in batch], opaque(_Totals())
-            )
+            yield task(_added, *(task(_totals, members.load(i), grid, periodic) for i in batch))
 
     total = _Totals()
     for done, sums in enumerate(stream(graphs(), ordered=True), 1):
@@ -157,6 +157,10 @@ class _Totals:
 
     def __add__(self, other: "_Totals") -> "_Totals":
         return _Totals(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+
+def _added(*parts: _Totals) -> _Totals:
+    return sum(parts, _Totals())
 
 
 def _totals(maps: Array, grid: Grid, periodic: bool) -> _Totals:

@@ -156,7 +156,7 @@ def read_inputs(
 
     With `stay_lazy`, Dask arrays are read only to fit a prior. `combined` is as for `read_members`.
     """
-    header, method = members.header, settings.method_class
+    unread, header, method = members, members.header, settings.method_class
     _check_choices(members, given, settings)
     with collect_notices() as kernel_warnings:
         forward = read_forward(given.kernels, members, noisy=method.allows_single_precision)
@@ -206,10 +206,10 @@ def read_inputs(
         )
         inputs = replace(inputs, cell=cell, shapes=shapes, prior=None)
     inputs, members = check_members(inputs, members, progress, stay_lazy=stay_lazy, combined=combined)
-    inputs = _with_level_checked(inputs, members)
     if members.header.attrs["periodic"] != header.attrs["periodic"]:
-        inputs = replace(inputs, box=padded(window, forward.width))
-    return inputs, members
+        # The reader found a seam, and the noise and the models were made for a periodic box.
+        return read_inputs(replace(unread, header=members.header), given, settings, progress, combined=True)
+    return _with_level_checked(inputs, members), members
 
 
 def check_members(

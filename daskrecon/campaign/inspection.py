@@ -1,5 +1,6 @@
 """The estimator of a run, as the public functions show it: transfer matrix, gain, averaging kernels, maps."""
 
+import json
 from contextlib import suppress
 from typing import Any
 
@@ -65,8 +66,9 @@ def transfer_matrix(
     This is Eq. 10 of Švanda & Kozoň, without its weights 1/σ²:
     ``A(k) = Σ_s K(s) exp(+i k·s) dx dy dz``. It is dimensionless, and holds the cells' thickness.
     """
-    members = find_members(maps, need_sigma=False)
-    header, forward = members.header, read_forward(kernels, members)
+    with reading(input_files(maps, Given(kernels))):
+        members = find_members(maps, need_sigma=False)
+        header, forward = members.header, read_forward(kernels, members)
     size, grid, node = N_COMPONENTS * forward.basis.rank, window_of(header), opaque(forward)
     plane = Plane(
         grid,
@@ -222,7 +224,8 @@ def invert_to_maps(
     """
     given = Given(kernels, noise, spectra, density, prior)
     settings = Settings.of(depths=depths, method=method, **options)
-    inputs, members, _ = read_and_fit(data, given, settings, stay_lazy=False)  # Unread members share no gain.
+    # Members that are left unread would share no gain.
+    inputs, members, notices = read_and_fit(data, given, settings, stay_lazy=False)
     limits.check_size(inputs.depths.size, limits.MAX_TARGET_DEPTHS, "target depths", "depths")
     one_sigma = all(np.array_equal(member.sigma, members.listed[0].sigma) for member in members.listed)
     first, *others = groups(inputs, members)
@@ -260,6 +263,7 @@ def invert_to_maps(
     )
     new = new.assign(axes.depth_bounds(inputs.forward.basis))
     maps.attrs = {**stamp("maps"), "periodic": int(inputs.periodic), "settings": cube.attrs["settings"]}
+    maps.attrs["warnings"] = json.dumps(notices)
     new.attrs = {**stamp("kernels"), "assumed_kernels": int(inputs.forward.assumed)}
     covariance = covariance_variable(FullNoise(sigma=sigma, tables=(table,)), maps, ("y", "x"))
     return maps, new, xr.Dataset({"noise_covariance": covariance}, attrs=stamp("noise"))

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-import dask
 import numpy as np
 import xarray as xr
 
-from daskrecon.campaign.members import MapsInput, Member, Members, find_members
-from daskrecon.cluster.execution import stream
+from daskrecon.campaign.members import MapsInput, Member, Members
+from daskrecon.campaign.reading import sound_members
+from daskrecon.cluster.execution import stream, task
 from daskrecon.errors import InputError, notify
 from daskrecon.io.datasets import opened
 from daskrecon.io.files import expand
@@ -58,7 +58,7 @@ def shared_noise(
                 remedy = "Give that or members of pure noise; power spectra go to `spectra`."
                 raise InputError(source, "it holds no noise_covariance", remedy)
         pairs = None if noise or channels_of(header).are_maps else vector_pairs(forward)
-        noise = noise or noise_from_members(find_members(given, need_sigma=False), header, pairs)
+        noise = noise or noise_from_members(sound_members(given), header, pairs)
     elif members.one_covariance:
         first = members.listed[members.good[0]]
         noise, source = first.noise(box) if first.noise else None, first.name
@@ -112,7 +112,7 @@ def noise_from_members(quiet: Members, header: xr.Dataset, pairs: Array | None =
     most = max(2 * fewest, min(_MOST_MEMBERS, _MOST_BYTES // (8 * len(channels) * grid.ny * grid.columns)))
     order = np.argsort(np.arange(len(quiet)) % max(len(quiet) // most, 1), kind="stable")  # spread evenly
     graphs = (
-        dask.delayed(_spectra)(quiet.load(i), picked, channels.groups, grid, bool(theirs.attrs["periodic"]))
+        task(_spectra, quiet.load(i), picked, channels.groups, grid, bool(theirs.attrs["periodic"]))
         for i in order.tolist()
     )
     samples = []

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskrecon.campaign.members import Member, Members, close_files, labels_of
-from daskrecon.campaign.progress import Progress
+from daskrecon.campaign.members import MapsInput, Member, Members, close_files, find_members, labels_of
+from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.cluster.execution import single_threaded_blas, stream, task
 from daskrecon.errors import InputError, collect_notices, notify
 from daskrecon.io.files import check_versions, versions_of
@@ -23,7 +23,7 @@ from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.edges.box import SEAM, has_gaps, seam_contrast
 from daskrecon.numerics.grid import Grid
 from daskrecon.numerics.noise.cautious import looks_white
-from daskrecon.schema.channel_labels import window_of
+from daskrecon.schema.channel_labels import label_dims, label_shape, window_of
 from daskrecon.schema.noise import check_scale
 
 _PIXELS_PER_TASK, _MOST_PER_TASK = 2**20, 64
@@ -81,6 +81,31 @@ def read_members(
         progress("checking members", done := done + len(batch), len(good))
     members = replace(members, listed=listed)
     return _for_combining(members) if combined else _with_odd_named(members)
+
+
+def read_to_combine(members: Members, progress: Progress) -> Members:
+    """`read_members` for a mean over the members, which needs neither their `sigma` nor their covariance.
+
+    A covariance only supplies a missing `sigma`. The header gets the `sigma` that is known.
+    """
+    header, listed = members.header, list(members.listed)
+    for member in listed:
+        if not (member.noise and np.isnan(member.sigma).all()):
+            sigma = np.nan_to_num(member.sigma, nan=np.inf if "sigma" in header else 0.0)
+            listed[member.index] = replace(member, sigma=sigma, noise=None)
+    members = read_members(
+        replace(members, listed=listed), judge_noise=False, combined=True, progress=progress
+    )
+    sigma = np.array([member.sigma for member in members.listed]).reshape(-1, *label_shape(header))
+    known = (("member", *label_dims(header)), np.where(np.isfinite(sigma), sigma, np.nan))
+    return replace(members, header=members.header.assign(sigma=known))
+
+
+def sound_members(maps: MapsInput, progress: Progress = no_progress) -> Members:
+    """Samples of a signal or of a noise, without the members that failed, are odd or repeat another."""
+    found = find_members(maps, need_sigma=False, pass_over_failed=True)
+    read = read_to_combine(found, progress)
+    return replace(found, header=found.header.assign_attrs(read.header.attrs)).taking(read.good)
 
 
 def _look(
@@ -227,7 +252,10 @@ def _with_odd_named(members: Members) -> Members:
 
 
 def _for_combining(members: Members) -> Members:
-    """A reconstruction doubts a seam and a sigma in each member's own result. These commands have none."""
+    """Set odd and repeated members aside, and warn of a seam or of a sigma that is too large.
+
+    A reconstruction says the last two in each member's own result, which these commands do not have.
+    """
     odd, repeated = _unsound(members, combined=True)
     members = replace(members, set_aside=members.set_aside | {*odd, *repeated})
     listed = [members.listed[index] for index in members.good]

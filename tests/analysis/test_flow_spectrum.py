@@ -160,3 +160,14 @@ def test_the_command_writes_the_spectrum_and_its_plot(paper, tmp_path, capsys):
     assert "divergent flow is detected at 2 Mm for degrees" in capsys.readouterr().out
     assert xr.load_dataset(out).power.dims == ("component", "depth", "k")
     assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_data_that_are_falsely_periodic_give_what_open_ones_give_also_for_a_model(instrument):
+    kernels, noise = instrument
+    flow = daskrecon.synthetic_flow((SIZE, SIZE), pixel=PIXEL, depths=kernels.depth.values)
+    cut = observe(instrument, flow.assign(velocity=10 * flow.velocity), [0]).isel(x=slice(30), y=slice(30))
+    options = {"noise": noise, "model": flow, "depths": [2]}
+    expected = daskrecon.flow_spectrum(cut.assign_attrs(periodic=0), kernels, **options)
+    with pytest.warns(daskrecon.DataWarning, match="has a seam"):
+        found = daskrecon.flow_spectrum(cut, kernels, **options)
+    xr.testing.assert_allclose(found[["power", "model_power"]], expected[["power", "model_power"]])

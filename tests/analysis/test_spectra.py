@@ -47,3 +47,16 @@ def test_files_give_what_a_dataset_gives(awkward, tmp_path):
 def test_sets_of_other_maps_are_refused(awkward):
     with pytest.raises(daskrecon.InputError, match="same target depths"):
         daskrecon.estimate_spectra(signal=awkward.maps, noise=awkward.maps.isel(target_depth=[0, 1]))
+
+
+@pytest.mark.parametrize(("factor", "said"), [(15, "so it is left out"), (1, "counts once")])
+def test_an_odd_or_repeated_member_of_noise_is_named_and_left_out(awkward, factor, said):
+    sound = noise_maps(awkward, 12)[0].assign(sigma=0 * awkward.maps.sigma + 3)
+    extra = sound.isel(member=[0])
+    listed = xr.concat([sound, extra.assign(velocity=factor * extra.velocity)], "member", data_vars="minimal")
+    with pytest.warns(daskrecon.DataWarning, match=said):
+        spectra = daskrecon.estimate_spectra(noise=listed)
+    xr.testing.assert_allclose(spectra, daskrecon.estimate_spectra(noise=sound))
+    with pytest.warns(daskrecon.DataWarning, match=said):
+        found = daskrecon.reconstruct(awkward.maps, awkward.kernels, noise=listed).noise.values
+    np.testing.assert_allclose(found, daskrecon.reconstruct(awkward.maps, awkward.kernels, noise=sound).noise)
