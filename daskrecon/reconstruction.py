@@ -153,7 +153,7 @@ def build_estimator(
     member: object = None,
     **options: Any,
 ) -> xr.Dataset:
-    """The estimator that `reconstruct` uses with the same arguments, to inspect, change and store.
+    """The estimator of `reconstruct` for one member's own `sigma`, to inspect, change and store.
 
     Parameters
     ----------

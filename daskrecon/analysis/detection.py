@@ -8,7 +8,6 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 
@@ -16,7 +15,7 @@ from daskrecon.analysis.labels import out_in
 from daskrecon.analysis.patches import Patch, rows_by
 from daskrecon.campaign.members import Members
 from daskrecon.campaign.progress import Progress
-from daskrecon.cluster.execution import opaque, stream
+from daskrecon.cluster.execution import opaque, stream, task
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import Array
 from daskrecon.numerics.cells import peaks
@@ -98,7 +97,7 @@ def _clarity(finders: list[_Finder], members: Members) -> Array:
     trials = np.unique(
         np.take(members.good, np.linspace(0, len(members.good) - 1, _TRIAL_MEMBERS).astype(int))
     )
-    graphs = (dask.delayed(_powers)(opaque(finders), members.load(i), _sigma(members, i)) for i in trials)
+    graphs = (task(_powers, opaque(finders), members.load(i), _sigma(members, i)) for i in trials)
     total, noise = np.sum(list(stream(graphs, ordered=True)), axis=0)
     ratio = np.sqrt(np.maximum(total - noise, 0) / np.maximum(noise, 1e-12 * total.max() + 1e-300))
     return np.where(total > 0, ratio, -1)
@@ -192,7 +191,7 @@ def find_cells(
     if known is not None:
         jobs = [(index, known["centre"].values[rows]) for index, rows in rows_by(known, "source")]
     graphs = (
-        dask.delayed(_Finder.cells)(opaque(finder), members.load(index), _sigma(members, index), centres)
+        task(_Finder.cells, opaque(finder), members.load(index), _sigma(members, index), centres)
         for index, centres in jobs
     )
     found = []

@@ -61,7 +61,7 @@ def read_cubes(result: xr.Dataset | xr.DataArray | PathLike) -> Cubes:
             notify(f"{source}: one draw gives no error bar, and is not used.")
     flow = _lazy(data, "velocity", source)
     if _is_foreign(data):
-        flow = flow.map_blocks(_unmarked, source, meta=flow._meta)
+        flow = flow.map_blocks(_unmarked, source, meta=np.empty((0,) * flow.ndim, flow.dtype))
     periodic = bool(is_periodic(data, source))
     return Cubes(source, data, flow, draws, kind == "posterior", "".join(known), periodic)
 

@@ -29,7 +29,7 @@ class Quantity:
     product: propagation.Product | None = None
 
 
-_CUBE, _RINGS, _TENSOR = CUBE_DIMS[1:], ("depth", "radius"), ("component", "other_component", "depth")
+_CUBE, _RADIAL, _TENSOR = CUBE_DIMS[1:], ("depth", "radius"), ("component", "other_component", "depth")
 QUANTITIES = {
     quantity.function.__name__: quantity
     for quantity in [
@@ -59,9 +59,9 @@ QUANTITIES = {
         ),
         Quantity(of.mass_flux, CUBE_DIMS, "{} m s-1", "mass flux", ""),
         Quantity(of.mass_flux_divergence, _CUBE, "{} s-1", "divergence of the mass flux", "xyz", True),
-        Quantity(of.radial_flow, _RINGS, SPEED, "radial flow, positive outward", "xy"),
-        Quantity(of.tangential_flow, _RINGS, SPEED, "tangential flow, anticlockwise from above", "xy"),
-        Quantity(of.vertical_flow, _RINGS, SPEED, "vertical flow, positive upward", "z"),
+        Quantity(of.radial_flow, _RADIAL, SPEED, "radial flow, positive outward", "xy"),
+        Quantity(of.tangential_flow, _RADIAL, SPEED, "tangential flow, anticlockwise from above", "xy"),
+        Quantity(of.vertical_flow, _RADIAL, SPEED, "vertical flow, positive upward", "z"),
     ]
 }
 

@@ -39,7 +39,7 @@ _MANY_MEMBERS = 16  # They keep the workers busy without being split up.
 _BATCH_PIXELS, _LARGEST_BATCH = 2**18, 8
 Extra = tuple[str, int]  # a further cube of a member: its variable, and which draw or model it is
 Key = tuple[int, Extra | None]  # a member, and one of its further cubes or None for its result
-Job = tuple[list[Key], Delayed]  # The graph gives a `Solved` or a `Cube` for each key.
+KeyedGraph = tuple[list[Key], Delayed]  # The graph gives a `Solved` or a `Cube` for each key.
 Hold = Callable[[Delayed], Delayed]
 
 
@@ -61,7 +61,7 @@ def graphs(
     hold: Hold = lambda graph: graph,
     given: Estimator | None = None,
     unreadable: Container[int] = (),
-) -> Iterator[Job]:
+) -> Iterator[KeyedGraph]:
     """The graphs of the members in `todo`, group after group. A `given` estimator serves them all.
 
     A campaign computes each graph as it comes, and its `hold` keeps in memory what several of them use.
@@ -130,17 +130,10 @@ def estimator_of(
 
 def method_of(inputs: Inputs, member: Member, source: Any) -> Method:
     """The method, set up for `member`. Whatever the `inputs` leave open is learnt from its data."""
-    (data, noise), prior, method = (
-        checked_data(inputs, member, source),
-        member.prior or inputs.prior,
-        inputs.method,
-    )
-    forward, channels, window, parameters = (
-        inputs.forward,
-        inputs.channels,
-        inputs.window,
-        inputs.settings.with_defaults(),
-    )
+    data, noise = checked_data(inputs, member, source)
+    prior, method = member.prior or inputs.prior, inputs.method
+    forward, channels, window = inputs.forward, inputs.channels, inputs.window
+    parameters = inputs.settings.with_defaults()
     gapped, allowance, fitted = has_gaps(data, noise.sigma), Spectrum.white(), {}
     if prior is None and inputs.lacks_prior(gapped):
         prior = own_prior(inputs, member, source)
@@ -203,13 +196,13 @@ def _applied(
     own: list[Member],
     estimator: Estimator,
     matrices: Delayed | None,
-) -> Iterator[Job]:
+) -> Iterator[KeyedGraph]:
     """Jobs for batches of members, which are small enough for memory and many enough for all threads."""
     pixels = inputs.box.ny * inputs.box.nx
     size = min(_BATCH_PIXELS // pixels + 1, _LARGEST_BATCH, len(own) // (2 * thread_count())) or 1
     size = 1 if any(member.models is not None for member in own) else size
 
-    def job(batch: list[Member], extra: Extra | None) -> Job:
+    def job(batch: list[Member], extra: Extra | None) -> KeyedGraph:
         sources = [members.sources[member.index] for member in batch]
         if matrices is None:
             graph = _apply(estimator, common, batch, extra, task, *sources)

@@ -52,7 +52,10 @@ def own_prior(inputs: Inputs, member: Member, source: Any) -> Prior:
 
 
 def _prior_of(inputs: Inputs, sample: list[Member], sources: Any, run: Run) -> Prior:
-    """Gaps that are closed roughly have kinks, which pass for fine flow. A first prior avoids them."""
+    """The prior of the `sample`. With gaps it is fitted twice, and the first fit fills them for the second.
+
+    Gaps that are only interpolated have kinks, which would pass for a fine flow.
+    """
     lazy, names = run is task, {member.index: member.name for member in sample}
     shared = keep(opaque(inputs)) if lazy else inputs
 

@@ -1,1 +1,1 @@
-"""Read and write our own files, and the small text tables and FITS cubes that a run takes as they are."""
+"""Read and write files: our own, text tables, Dopplergrams and cubes with their headers, and the cache."""

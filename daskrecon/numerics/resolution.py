@@ -69,7 +69,7 @@ def kernel_sums(modes: Modes, resolution: Array, forward: Forward, profiles: Arr
             gram(kernels.reshape(N_COMPONENTS, N_COMPONENTS, size, -1)), profiles[:, None]
         ),
         "kernel_moments": on_depths(moments, profiles),
-        "ring_resolution": profiles
+        "bin_resolution": profiles
         @ np.tensordot(bins[:, near], resolution[near].real, 1).reshape(len(bins), N_COMPONENTS, size, -1),
     }
 
@@ -93,7 +93,7 @@ def summarise(
     sums: Sums, forward: Forward, noise: Noise, box: Grid, depths: Array, prior: Prior | None
 ) -> Record:
     """The averaging kernels, the error, and the depths that they vouch for. `prior` is the gain's, if any."""
-    basis, factored = forward.basis, sums["ring_resolution"]
+    basis, factored = forward.basis, sums["bin_resolution"]
     # Kernels that integrate to zero show their shape in depth only at another wavenumber.
     kernels, *bins = factored.reshape(*factored.shape[:3], N_COMPONENTS, -1) @ (
         basis.analysis / basis.thickness

@@ -12,7 +12,7 @@ from daskrecon.numerics.prior.fit import log_likelihood
 from daskrecon.numerics.prior.shapes import Shapes
 from daskrecon.numerics.prior.survey import Survey
 
-_MODES_PER_RING = 48
+_MODES_PER_BIN = 48
 _DECISIVE = 10.0  # in log likelihood
 _ALIKE = 0.98  # cosine between two kernels
 _SIGNIFICANT = 6.0  # standard deviations
@@ -77,7 +77,7 @@ def _suspects(survey: Survey, shapes: Shapes, forward: Forward) -> Array:
     count = forward.channel_count
     agreement, expected = np.zeros((2, count, count))
     for k_bin in (k_bin for k_bin in survey.bins if len(k_bin.modes)):
-        step = -(-len(k_bin.modes) // _MODES_PER_RING)
+        step = -(-len(k_bin.modes) // _MODES_PER_BIN)
         k_bin = replace(k_bin, modes=k_bin.modes[::step], data=k_bin.data[::step])
         noise = k_bin.noise.power(k_bin.modes)
         excess = (ratio(squared(k_bin.data), noise) - (noise > 0)).mean()

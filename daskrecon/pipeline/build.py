@@ -244,7 +244,7 @@ def _noise_sums(method: Method, block: Block, seed: int, batch: int, count: int)
 
 
 def _summary(method: Method, realisations: int, *parts: Sums) -> Record:
-    """All that is known of a cube before its data are seen."""
+    """The averaging kernels, the noise and the error, none of which depends on the data."""
     sums, forward = resolution.add_up(*parts), method.forward
     prior = method.prior if method.uses_prior else None
     record = resolution.summarise(sums, forward, method.true_noise, method.box, method.depths, prior)

@@ -58,7 +58,7 @@ def wave_spectrum(times: Data, *, member: object = None, ax: Axes | None = None)
 def time_distance(
     times: Data, *, filter: str | None = None, member: object = None, ax: Axes | None = None
 ) -> Axes:
-    """The mean cross-covariance after one `filter`, by default the first, with a bar for each ring's window.
+    """The mean cross-covariance after one `filter`, by default the first, with each annulus's time window.
 
     It is scaled to its peak at each distance.
     """

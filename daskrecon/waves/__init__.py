@@ -1,1 +1,1 @@
-"""Doppler cubes to travel times, and the kernels and noise of times that say how they were measured."""
+"""Dopplergrams to tiles, Doppler cubes to travel times, and the kernels and noise of measured times."""

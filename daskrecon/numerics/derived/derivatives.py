@@ -78,7 +78,7 @@ def circle_means(
     """Sparse matrices (radius, pixel) for the means of f, f cos φ and f sin φ over circles.
 
     φ runs from x towards y; `centre` is a fractional index (y, x). Each circle is sampled about once a
-    pixel by cubic interpolation: a mean over the pixels of a ring would smear the radius.
+    pixel by cubic interpolation: a mean over the pixels of an annulus would smear the radius.
     """
     counts = 8 * np.maximum(np.ceil(2 * np.pi * np.array(radii) / min(pixel) / 8).astype(int), 2)
     circle = np.repeat(np.arange(len(radii)), counts)

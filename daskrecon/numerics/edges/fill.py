@@ -92,7 +92,7 @@ class Filler:
         return maps
 
     def solvers(self, strips: tuple[Strip, ...]) -> Solvers:
-        """Besides the prepared ones, only the latest are kept."""
+        """The solvers of these `strips`: the prepared ones, or new ones, of which the last set is cached."""
         if self.prepared.keys() == set(strips):
             return self.prepared
         with self._lock:

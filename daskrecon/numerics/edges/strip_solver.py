@@ -65,7 +65,10 @@ def strips_of(gaps: Array, inverse: InverseCovariance) -> tuple[Strip, ...]:
 
 
 def _strips(known: list[Array], inverse: InverseCovariance, guests: int) -> tuple[Strip, ...]:
-    """From the `known` (channel, line) of each axis. A strip takes up to `guests` that lack more."""
+    """Strips that cover each channel's unknown lines at the edges. `known` is (channel, line) for each axis.
+
+    A strip also takes up to `guests` channels whose margins are wider.
+    """
     strips = []
     for axis, (size, lines) in enumerate(zip(inverse.grid.shape, known, strict=True)):
         first, stop = lines.argmax(axis=1), lines.shape[1] - lines[:, ::-1].argmax(axis=1)
@@ -123,7 +126,7 @@ def lag_sums(share: InverseCovariance, strips: tuple[Strip, ...]) -> dict[int, "
 
 
 def strip_solvers(inverse: InverseCovariance, axis: int, *shares: dict[int, "LagSums"]) -> Solvers:
-    """Those across one `axis`, from the `lag_sums` of all shares. The `inverse` may be emptied."""
+    """A solver for each strip across `axis`, from the summed `lag_sums`. `inverse` needs no matrices."""
     if axis not in shares[0]:
         return {}
     first, background = shares[0][axis], scipy.fft.irfft2(inverse.background, s=inverse.grid.shape)

@@ -15,7 +15,7 @@ _DAMPING = Option(
     "weight of the flow's square, in s2 m-2 Mm-3; by default chosen from the data",
     units="s2 m-2 Mm-3",
 )
-_MODES_PER_RING = 32
+_MODES_PER_BIN = 32
 
 
 class DampedLeastSquares(Method):
@@ -61,7 +61,7 @@ def _likeliest(spectra: Array, window: Grid, forward: Forward, noise: Noise) -> 
     Along a singular vector of whitened A with the value s, the data then have the variance 1 + s²/λ.
     """
     dampings, cost = np.logspace(-18, 8, 261) * forward.strength.max() ** 2 / np.mean(noise.rms**2), 0
-    for k_bin in sample_bins(spectra, window, noise, _MODES_PER_RING):
+    for k_bin in sample_bins(spectra, window, noise, _MODES_PER_BIN):
         if len(k_bin.modes):
             root = noise.root(k_bin.modes)
             vectors, values, _ = np.linalg.svd(

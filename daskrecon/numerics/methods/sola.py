@@ -11,7 +11,7 @@ from daskrecon.numerics.methods.base import Method, Option, Parameters
 from daskrecon.numerics.prior.covariance import Prior
 
 _REACH = 4.3  # in k times the target's standard deviation; the target is 1e-4 of its peak there
-_RINGS = 48
+_BINS = 48
 _WIDENINGS = 1.25 ** np.arange(8)
 _TRADE_OFFS = np.logspace(1, -11, 145)  # over the largest eigenvalue
 
@@ -86,8 +86,8 @@ class Sola(Method):
     def _tuned(self, component: int) -> tuple[Array, Array, Array]:
         """μ, the width and the scale for each depth, from a ladder of trade-offs and widths."""
         rank = self.basis.rank
-        step = self.k_max / _RINGS
-        k = np.append(step * (np.arange(_RINGS) + 0.5), self.forward.reference_k[component])
+        step = self.k_max / _BINS
+        k = np.append(step * (np.arange(_BINS) + 0.5), self.forward.reference_k[component])
         modes = compass(self.box, k)
         whitened = self.noise.root(modes).whiten(self.forward.transfer(modes))
         _, values, vectors, overlap = self._decomposed(whitened, modes, component)

@@ -75,7 +75,7 @@ def sample_bins(spectra: Array, grid: Grid, noise: Noise, size: int, turn: int =
 
 
 def _chances(power: Array, count: float) -> Array:
-    """The chance of each to be picked, which rises with its `power` and adds up to `count`."""
+    """Inclusion probabilities that rise with `power`, and add up to `count`."""
     if power.size <= count:
         return np.ones(power.size)
     interest = power + power.mean() if power.any() else np.ones(power.size)
