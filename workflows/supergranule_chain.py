@@ -18,6 +18,7 @@ import xarray as xr
 
 import daskrecon
 from daskrecon.synthetic.cells import Cell, planted_flow, scattered_centres
+from daskrecon.synthetic.flows import in_model_s
 
 PIXEL, SIZE, CELLS = 2.0, 88, 20  # Mm; the pixels along a side of a cube, and the cells in it
 PROFILE = {"outflow_depth": 1.2, "outflow_width": 1.6, "return_depth": 6, "scale_height": 1.3}  # Mm
@@ -30,11 +31,7 @@ def tile_flow(seed: int) -> xr.Dataset:
     rng, depth = np.random.default_rng(seed), np.arange(-2, 61) / 5
     cells = [Cell(rng.uniform(250, 400), rng.uniform(6.5, 9), **PROFILE) for _ in range(CELLS)]
     centres = scattered_centres((SIZE * PIXEL,) * 2, CELLS, 29.0, rng)
-    flow = planted_flow(cells, centres, (SIZE, SIZE), depth, pixel=PIXEL)[["velocity"]]
-    derived = daskrecon.derive(flow, quantities=["horizontal_divergence", "mass_flux"], density="model-s")
-    carried = (derived.density * derived.horizontal_divergence.compute()).cumulative_integrate("depth")
-    flow.velocity[2] = 1e6 * (carried / derived.density).values
-    return flow
+    return in_model_s(planted_flow(cells, centres, (SIZE, SIZE), depth, pixel=PIXEL))
 
 
 def true_cell(flows: dict[str, xr.Dataset], average: xr.Dataset) -> xr.Dataset:

@@ -70,6 +70,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
     from daskrecon.io.save import save_together
     from daskrecon.schema.maps import standard_flow
     from daskrecon.synthetic.dopplergrams import FRAME_NAME, write_dopplergrams
+    from daskrecon.synthetic.flows import in_model_s
 
     frames = args.instrument == "frames"
     doppler = frames or args.instrument == "doppler"
@@ -88,6 +89,11 @@ def run(args: argparse.Namespace, console: Console) -> None:
         size = (112 if doppler else 64) if args.size is None else args.size
         depths = np.arange(-2, 61) / 5 if args.instrument else None
         flow = daskrecon.synthetic_flow((size, size), depths=depths, seed=args.seed)
+        flow = in_model_s(flow) if frames else flow
+    if frames:  # A tracked tile has its origin in the middle.
+        flow = flow.assign_coords(
+            {d: flow[d].copy(data=flow[d].values - flow[d].values[flow.sizes[d] // 2]) for d in "yx"}
+        )
     if doppler:
         made = [
             daskrecon.synthetic_doppler(

@@ -4,10 +4,13 @@ import numpy as np
 import scipy.fft
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy.integrate import cumulative_trapezoid
 
 from daskrecon.errors import InputError
+from daskrecon.io.solar_model import read_density
 from daskrecon.numerics.components import COMPONENTS
 from daskrecon.schema import axes, limits
+from daskrecon.schema.density import standard_density
 from daskrecon.schema.result import CUBE_DIMS
 from daskrecon.schema.stamp import stamp
 from daskrecon.synthetic.gaussian_kernels import PAPER_DEPTHS
@@ -87,4 +90,22 @@ def synthetic_flow(
             x=pixel * np.arange(size[1]),
         ),
         {**stamp("flow"), "periodic": 1, "title": "Random mass-conserving flow", "seed": seed},
+    )
+
+
+def in_model_s(flow: xr.Dataset) -> xr.Dataset:
+    """A periodic `flow` with the upflow that conserves its mass in Model S, under a closed top.
+
+    That is ``ρ w = ∫ ρ div v dd``, from the first depth down, with the horizontal divergence.
+    """
+    depths, (v_x, v_y, _) = flow["depth"].values, flow["velocity"].values
+    k_y, k_x = (2 * np.pi * np.fft.fftfreq(flow.sizes[d], axes.spacing(flow[d].values)) for d in "yx")
+    divergence = scipy.fft.ifft2(1j * (k_x * scipy.fft.fft2(v_x) + k_y[:, None] * scipy.fft.fft2(v_y))).real
+    density = standard_density(read_density("model-s"), depths)
+    flux = cumulative_trapezoid(density[:, None, None] * divergence, depths, axis=0, initial=0)
+    velocity = np.array([v_x, v_y, flux / density[:, None, None]], v_x.dtype)
+    attributes = {"units": "1", "long_name": "density, over that at depth 0"}
+    return flow.assign(
+        velocity=flow["velocity"].copy(data=velocity),
+        density=("depth", density / np.interp(0, depths, density), attributes),
     )

@@ -14,7 +14,7 @@ import xarray as xr
 import daskrecon
 from daskrecon.cli.main import COMMANDS, build_parser, main
 from daskrecon.numerics.methods import METHODS
-from workflows import readme_picture
+from workflows import readme_picture, supergranule_chain
 
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
@@ -111,8 +111,11 @@ def test_the_readme_leads_to_a_report_in_each_of_three_ways(tmp_path, monkeypatc
     found, true = (
         xr.load_dataset(f"case/{name}.nc").velocity.sel(depth=1.0)[:2] for name in ("flow", "truth")
     )
-    true = true.assign_coords({d: true[d] - true[d].values[true.sizes[d] // 2] for d in "yx"})
     assert xr.corr(found, true.interp(x=found.x, y=found.y)) > 0.55
+    cell, average, truth = (xr.load_dataset(f"case/{name}.nc") for name in ("cell", "average", "truth"))
+    true = supergranule_chain.true_cell({"": truth}, average).radial_flow
+    cell = cell[["radial_flow", "radial_flow_error"]].interp_like(true)
+    assert (abs(cell.radial_flow - true) < 2 * cell.radial_flow_error).mean() > 0.85
 
     assert all(
         Path(page).stat().st_size > 10_000
