@@ -26,7 +26,7 @@ from daskrecon.numerics.prior.weights import usual_shares, weights_of_unit_flow
 _SIZE_STEP = 1.5  # from one size of cell to the next
 _EXTENTS = (0.7, 2.0, 5.0)  # of the flow around a cell, over its size
 _FINE_LAYERS = (0.3, 0.15)  # their width and correlation length, for jets and steps
-_LAYERS = 5.0  # the share of a broad layer over that of any other shape in depth
+_LAYERS = 3.0  # the share of a broad layer over that of any other shape in depth
 _FADING = 1.0  # of ln share with the mean u of a shape, since convection is slower at depth
 _SKIN = 1.0  # Mm; a flow that is faster above this depth than below has a smaller share
 # Travel times hardly feel the upflow, so noise and wrong kernels pass for one. Given a density, one that
@@ -197,8 +197,9 @@ def likely_priors(
     found = [likeliest := best(np.append(zero, power), zero)]
     if count:
         # The centres are fixed, so that the cell does not depend on the seed, and come in opposite pairs.
+        # Each search starts at its own centre; from the likeliest prior, all would find the same maximum.
         anchors = np.random.default_rng(0).standard_normal((count // 2, zero.size))
-        found = [best(likeliest + np.append(one, 0), one) for one in (*anchors, *-anchors)]
+        found = [best(np.append(one, likeliest[-1]), one) for one in (*anchors, *-anchors)]
     priors = [CellPrior(*np.split(weights_at(parameters)[0], [split])) for parameters in found]
     return priors, likelihood(*np.split(weights_at(likeliest)[0], [split]))[0]
 

@@ -197,7 +197,7 @@ def test_travel_times_against_distance_are_those_of_the_data_the_fit_and_the_mod
     model = result.model_azimuthal_mean.squeeze("model")
     for expected in (model, result.azimuthal_mean_fit):
         misses = ((result.azimuthal_mean - expected) / result.azimuthal_mean_error).values
-        assert np.nanstd(misses) == pytest.approx(1, abs=0.25)
+        assert 0.6 < np.nanstd(misses) < 1.25  # The trends and the fit take up some of the noise.
     assert result.model_chi_square.item() == pytest.approx(result.model_degrees_of_freedom.item(), rel=0.4)
     along_x = times.travel_time.sel(channel="f_oi_6", y=0).interp(x=result.distance) - 7
     np.testing.assert_allclose(model.sel(profile="f_oi_6")[:10], along_x[:10], atol=0.1 * abs(along_x).max())
