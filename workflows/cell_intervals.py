@@ -4,7 +4,7 @@
     python workflows/cell_intervals.py --families wedge --kind times --cells 100
 
 Each trial observes another simulated cell through the made-up instrument, with another realisation of its
-noise. The cells come from eight families. The last, "wedge", took no part in choosing any constant.
+noise. The cells come from nine families. The last, "shoulder", took no part in choosing any constant.
 """
 
 import argparse
@@ -71,6 +71,12 @@ FAMILIES = {
         lambda d: np.maximum(1 - np.abs(d - 5.5) / 2.8, 0),
         lambda q: np.sin(1.3 * q) * np.exp(-((q / 2.4) ** 2)),
         flare=0.02,
+    ),
+    "shoulder": Family(
+        lambda d: bell(0.8, 1.1)(d) + 0.5 * bell(3.2, 1.3)(d),
+        lambda d: np.maximum(d - 3, 0) ** 2 * np.exp(-d / 1.8),
+        lambda q: np.tanh(1.2 * q) * np.exp(-((q / 1.9) ** 3)),
+        flare=-0.02,
     ),
 }
 

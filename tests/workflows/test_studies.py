@@ -10,6 +10,7 @@ import xarray as xr
 
 import daskrecon
 from daskrecon.synthetic.cells import Cell, planted_flow, scattered_centres
+from daskrecon.synthetic.flows import in_model_s
 from workflows import simulated_tiles, supergranule_chain, unlike_flows
 
 pytestmark = pytest.mark.long
@@ -86,7 +87,7 @@ def test_hmi_tiles_lead_to_an_average_supergranule_in_each_band(tmp_path):
     for n, (latitude, speed) in enumerate([(-24, 250), (24, 400)] * 4):
         centres = scattered_centres((64 * pixel, 64 * pixel), 14, 36, rng)
         cells = [Cell(speed=speed, radius=9, outflow_depth=1, scale_height=2)] * len(centres)
-        flow = planted_flow(cells, centres, (64, 64), kernels.depth.values, pixel=pixel)
+        flow = in_model_s(planted_flow(cells, centres, (64, 64), kernels.depth.values, pixel=pixel))
         times = simulated_tiles.observed(flow, kernels, noise, smoothing, n)
         simulated_tiles.write_tile(tmp_path / f"{n}.GB.fits", times, latitude, day=n + 1)
     simulated_tiles.write_tile(tmp_path / "8.GB.fits", 0 * times)
