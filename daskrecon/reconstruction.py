@@ -20,7 +20,7 @@ from daskrecon.campaign.members import MapsInput, Members, find_members
 from daskrecon.campaign.noise import with_sigma
 from daskrecon.campaign.progress import no_progress
 from daskrecon.campaign.provenance import digest, input_digests, input_files, maps_digests
-from daskrecon.campaign.reading import reading
+from daskrecon.campaign.reading import reading_inputs
 from daskrecon.campaign.sharing import Group
 from daskrecon.cluster.execution import opaque, task
 from daskrecon.errors import InputError, notify
@@ -198,7 +198,7 @@ def apply_estimator(estimator: Input, maps: MapsInput) -> xr.Dataset:
     member's own `sigma`.
     """
     stored = estimator if isinstance(estimator, xr.Dataset) else open_dataset(estimator, chunks={})
-    with reading([estimator, *input_files(maps, Given())]) as notices:
+    with reading_inputs([estimator, *input_files(maps, Given())]) as notices:
         found = find_members(maps, need_sigma=False)
         if (members := found.with_channels(channel_names(stored))) is None:
             fault = "it lacks channels that the estimator was built for"

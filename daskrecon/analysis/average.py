@@ -27,7 +27,7 @@ from daskrecon.campaign.inputs import Given
 from daskrecon.campaign.members import MapsInput, Members, find_members
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.campaign.provenance import input_files
-from daskrecon.campaign.reading import read_to_combine, reading
+from daskrecon.campaign.reading import read_to_combine, reading_inputs
 from daskrecon.errors import InputError
 from daskrecon.schema import axes
 from daskrecon.schema.units import SOLAR_RADIUS
@@ -124,7 +124,7 @@ def average(
     search = _checked(Search(tuple(band), threshold, separation, inflows), width)  # type: ignore[arg-type]
     if catalogue is not None and detect_on is not None and group_by not in MEASURED:
         raise InputError("`detect_on`", "the catalogue already says where the cells are", "Drop one of them.")
-    with reading(
+    with reading_inputs(
         [file for one in (maps, detect_on) if one is not None for file in input_files(one, Given())]
     ) as notices:
         members = find_members(maps, pass_over_failed=True, progress=progress)

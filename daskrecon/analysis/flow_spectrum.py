@@ -17,7 +17,7 @@ from daskrecon.campaign.members import MapsInput, Member, Members, find_members
 from daskrecon.campaign.prior import with_prior
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.campaign.provenance import input_digests, input_files
-from daskrecon.campaign.reading import reading
+from daskrecon.campaign.reading import reading_inputs
 from daskrecon.cluster.execution import keep, opaque, stream, task
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import Array, ratio, squared
@@ -84,7 +84,7 @@ def flow_spectrum(
     )
     if noise_error is not None and not 0 <= noise_error <= 1:
         raise InputError("`noise_error`", f"{noise_error!r} is out of range", "Give a share from 0 to 1.")
-    with reading(input_files(maps, given)) as notices:
+    with reading_inputs(input_files(maps, given)) as notices:
         members = find_members(maps, need_sigma=noise is None, pass_over_failed=True, progress=progress)
         if noise_error is None:
             noise_error = (

@@ -14,7 +14,7 @@ from daskrecon.campaign.members import MapsInput, Members
 from daskrecon.campaign.noise import noise_from_members
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.campaign.provenance import input_files
-from daskrecon.campaign.reading import reading, sound_members
+from daskrecon.campaign.reading import reading_inputs, sound_members
 from daskrecon.cluster.execution import stream, task
 from daskrecon.errors import InputError, notify
 from daskrecon.numerics.arrays import Array, ratio, squared
@@ -56,7 +56,7 @@ def estimate_spectra(
         raise InputError(
             "`daskrecon.estimate_spectra`", "no maps were given", "Give `signal`, `noise` or both."
         )
-    with reading([file for maps in given.values() for file in input_files(maps, Given())]):
+    with reading_inputs([file for maps in given.values() for file in input_files(maps, Given())]):
         sets = {name: sound_members(maps, progress) for name, maps in given.items()}
         return _of_maps(sets, progress) if all(map(_are_maps, sets.values())) else _of_travel_times(sets)
 

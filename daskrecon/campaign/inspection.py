@@ -17,7 +17,7 @@ from daskrecon.campaign.lazy_result import lazy_result
 from daskrecon.campaign.members import MapsInput, Member, Members, find_members
 from daskrecon.campaign.prior import with_prior
 from daskrecon.campaign.provenance import input_digests, input_files
-from daskrecon.campaign.reading import reading
+from daskrecon.campaign.reading import reading_inputs
 from daskrecon.campaign.sharing import Group, groups
 from daskrecon.cluster.execution import opaque, task
 from daskrecon.errors import InputError, notify
@@ -42,7 +42,7 @@ def read_and_fit(
     maps: MapsInput, given: Given, settings: Settings, *, stay_lazy: bool = True
 ) -> tuple[Inputs, Members, list[str]]:
     """The inputs with their shared prior, the members, and the notices. Lazy maps stay lazy if they can."""
-    with reading(input_files(maps, given)) as notices:
+    with reading_inputs(input_files(maps, given)) as notices:
         members = find_members(maps, need_sigma=given.noise is None)
         inputs, members = read_inputs(members, given, settings, stay_lazy=stay_lazy)
         return with_prior(inputs, members), members, notices
@@ -66,7 +66,7 @@ def transfer_matrix(
     This is Eq. 10 of Švanda & Kozoň, without its weights 1/σ²:
     ``A(k) = Σ_s K(s) exp(+i k·s) dx dy dz``. It is dimensionless, and holds the cells' thickness.
     """
-    with reading(input_files(maps, Given(kernels))):
+    with reading_inputs(input_files(maps, Given(kernels))):
         members = find_members(maps, need_sigma=False)
         header, forward = members.header, read_forward(kernels, members)
     size, grid, node = N_COMPONENTS * forward.basis.rank, window_of(header), opaque(forward)
@@ -159,15 +159,14 @@ def averaging_kernels(
     with K.
     """
     given = Given(kernels, noise, spectra, density, prior)
-    inputs, members, _ = read_and_fit(maps, given, Settings.of(depths=depths, **options))
+    inputs, members, notices = read_and_fit(maps, given, Settings.of(depths=depths, **options))
     group, digests = group_of(inputs, members, member), input_digests(maps, members, given)
+    said = {"warnings": json.dumps(notices)}
     if not inputs.cell:
-        return _kernels(inputs, members, estimator_for(inputs, members, group), digests)
+        return _kernels(inputs, members, estimator_for(inputs, members, group), digests).assign_attrs(said)
     cell = task(cell_of, opaque(inputs), group.typical, members.sources[group.typical.index])
-    found, targets = (
-        _kernels(inputs, members, cell, digests),
-        da.from_delayed(cell.targets, (N_COMPONENTS, 2), float),
-    )
+    found = _kernels(inputs, members, cell, digests).assign_attrs(said)
+    targets = da.from_delayed(cell.targets, (N_COMPONENTS, 2), float)
     for n, d in enumerate("yx"):
         described = {"units": "Mm", "long_name": f"{d} of the place that the kernel belongs to"}
         found.coords[f"target_{d}"] = xr.Variable("component", targets[:, n], described)

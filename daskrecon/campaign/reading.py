@@ -34,7 +34,7 @@ _UNDER_SIGMA = 0.5  # RMS over sigma, below which no noise of that sigma can be 
 
 
 @contextmanager
-def reading(files: list[Any]) -> Iterator[list[str]]:
+def reading_inputs(files: list[Any]) -> Iterator[list[str]]:
     """A command reads its `files` in this block, and they must not change meanwhile. Yields the notices."""
     versions = versions_of(files)
     try:

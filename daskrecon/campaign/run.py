@@ -20,7 +20,7 @@ from daskrecon.campaign.members import MapsInput, Members, find_members
 from daskrecon.campaign.prior import shared_prior, with_prior
 from daskrecon.campaign.progress import Progress, no_progress
 from daskrecon.campaign.provenance import input_digests, input_files, input_names
-from daskrecon.campaign.reading import read_faults, reading
+from daskrecon.campaign.reading import read_faults, reading_inputs
 from daskrecon.campaign.writer import Draft, Job, Part, Piece, Writer
 from daskrecon.cluster.execution import keep
 from daskrecon.errors import InputError, collect_notices, notify
@@ -91,7 +91,7 @@ def run_campaign(
     writer = Writer(output, input_files(paths, given), resume=resume, overwrite=overwrite, progress=progress)
     _check_paths(paths, given, settings, output, save_prior, save_operator, overwrite or writer.finished)
 
-    with reading([]) as notices, ThreadPoolExecutor(1) as idle_core:  # The writer watches the files.
+    with reading_inputs([]) as notices, ThreadPoolExecutor(1) as idle_core:  # The writer watches the files.
         members = find_members(
             paths or maps, need_sigma=noise is None, keep_going=keep_going, progress=progress
         )

@@ -22,7 +22,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
     from daskrecon.campaign.members import find_members
     from daskrecon.campaign.prior import with_prior
     from daskrecon.campaign.provenance import input_files
-    from daskrecon.campaign.reading import reading
+    from daskrecon.campaign.reading import reading_inputs
     from daskrecon.campaign.resources import check_memory
     from daskrecon.campaign.run import rehearse
     from daskrecon.cluster.settings import read_cluster_file
@@ -51,7 +51,7 @@ def run(args: argparse.Namespace, console: Console) -> None:
         found[heading] = list(map(console.in_flags, lines))
         console.say("\n  ".join([heading, *found[heading]]))
 
-    with options.cluster(args, console), reading(input_files(paths, given)) as notices:
+    with options.cluster(args, console), reading_inputs(input_files(paths, given)) as notices:
         # Keep going, so that all bad members are listed, and not only the first.
         members = find_members(
             paths, need_sigma=args.noise is None, keep_going=True, progress=console.progress
