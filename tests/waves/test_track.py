@@ -12,6 +12,7 @@ from astropy.io import fits
 from astropy.time import Time
 from astropy.utils import iers
 from astropy.wcs import WCS
+from scipy.spatial import KDTree
 from sunpy.coordinates import HeliographicCarrington, Helioprojective
 
 import daskrecon
@@ -92,7 +93,8 @@ def test_a_sunpy_map_and_its_turned_cut_out_give_the_same_tile(seen):
         )
     for given in (whole, [part]):
         cube = daskrecon.track(given, **TILE | {"size": 40_000 * units.km})
-        assert np.abs(cube.doppler - cube.x).max() < 0.05
+        # OpenCV's cubic misplaces a ramp by up to 0.06 of a pixel, which has 1.8 Mm or more.
+        assert np.abs(cube.doppler - cube.x).max() < 0.1
 
 
 @pytest.mark.parametrize(("rate", "speed"), [("snodgrass", -88.3), ("carrington", 0), (400, 400)])
@@ -128,7 +130,13 @@ def test_frames_are_ordered_and_bad_missing_and_damaged_ones_are_lost(tmp_path):
 def test_pixels_that_no_image_shows_are_nan(seen, tmp_path):
     with pytest.warns(DataWarning, match="the images show only"):
         cube = daskrecon.track(write(tmp_path / "a.fits", seen[1]), **TILE | {"size": 240})
-    assert cube.doppler.isel(x=0).isnull().all()
+    places = np.stack(np.meshgrid(cube.x, cube.y), axis=-1)
+    nearest = KDTree(np.stack(seen[:2], axis=-1).reshape(-1, 2)).query(places)[1]
+    row, column = np.unravel_index(nearest, seen[0].shape)
+    from_edge = np.minimum.reduce([row, column, 79 - row, 83 - column])  # in the image's pixels
+    lost = cube.doppler.isnull().values[0]
+    assert lost[from_edge == 0].all()
+    assert not lost[from_edge > 2].any()  # The cubic reaches two pixels.
     assert np.abs(cube.doppler - cube.y).sel(x=slice(-40, 40), y=slice(-40, 40)).max(skipna=False) < 0.1
 
 

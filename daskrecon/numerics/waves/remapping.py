@@ -117,7 +117,10 @@ class Remapping:
         )
         if not near.all():
             np.nan_to_num(columns, copy=False, nan=-9)
-        fine = cv2.remap(image, columns, rows, cv2.INTER_CUBIC, borderValue=(math.nan,))
+        fine = cv2.remap(image, columns, rows, cv2.INTER_CUBIC)
+        # OpenCV 5 would spread a border of NaN to pixels inside, as far as the processor's vectors reach.
+        for places, size in zip((rows, columns), image.shape, strict=True):
+            fine[(places < 1) | (places >= size - 2)] = np.nan
         tile = self._decimated(fine, finer)
         if np.isnan(tile).any():
             known = np.isfinite(fine)
