@@ -161,16 +161,16 @@ def averaging_kernels(
     given = Given(kernels, noise, spectra, density, prior)
     inputs, members, notices = read_and_fit(maps, given, Settings.of(depths=depths, **options))
     group, digests = group_of(inputs, members, member), input_digests(maps, members, given)
-    said = {"warnings": json.dumps(notices)}
-    if not inputs.cell:
-        return _kernels(inputs, members, estimator_for(inputs, members, group), digests).assign_attrs(said)
-    cell = task(cell_of, opaque(inputs), group.typical, members.sources[group.typical.index])
-    found = _kernels(inputs, members, cell, digests).assign_attrs(said)
-    targets = da.from_delayed(cell.targets, (N_COMPONENTS, 2), float)
-    for n, d in enumerate("yx"):
-        described = {"units": "Mm", "long_name": f"{d} of the place that the kernel belongs to"}
-        found.coords[f"target_{d}"] = xr.Variable("component", targets[:, n], described)
-    return found
+    if inputs.cell:
+        cell = task(cell_of, opaque(inputs), group.typical, members.sources[group.typical.index])
+        found = _kernels(inputs, members, cell, digests)
+        targets = da.from_delayed(cell.targets, (N_COMPONENTS, 2), float)
+        for n, d in enumerate("yx"):
+            described = {"units": "Mm", "long_name": f"{d} of the place that the kernel belongs to"}
+            found.coords[f"target_{d}"] = xr.Variable("component", targets[:, n], described)
+    else:
+        found = _kernels(inputs, members, estimator_for(inputs, members, group), digests)
+    return found.assign_attrs(warnings=json.dumps(notices))
 
 
 def _kernels(inputs: Inputs, members: Members, solver: Any, digests: dict[str, str]) -> xr.Dataset:
